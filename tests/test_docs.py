@@ -20,7 +20,7 @@ from helpers import ROOT
 import stabilize
 from stabilize.cli import app
 from stabilize.disciplines import DISCIPLINES
-from stabilize.files.queues import CLASS_KEYS, KEYS
+from stabilize.files.models.queues import CLASS_KEYS, KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
@@ -103,7 +103,10 @@ def test_the_files_and_tables_that_the_architecture_names_exist():
     text = prose(ROOT / "docs" / "architecture.md")
     for table, name in re.findall(r"(?:`(\w+)`,? in )?`([\w/]+/\w+\.py)`", text):
         (file,) = (path for path in (ROOT / name, ROOT / "stabilize" / name) if path.exists())
-        assert not table or re.search(rf"(?m)^{table}\b", file.read_text("utf-8")), (table, name)
+        assert not table or re.search(rf"(?m)^(def |class )?{table}\b", file.read_text("utf-8")), (
+            table,
+            name,
+        )
 
 
 def test_the_reference_gives_each_discipline_and_key():

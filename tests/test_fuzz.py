@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 
 import stabilize
 from stabilize import ModelError, StabilizeError
-from stabilize.files.fields import Context, Field
-from stabilize.files.workspace import find_queue
+from stabilize.files.matlab.workspace import find_queue
+from stabilize.files.models.fields import Context, Field
 from stabilize.models.expression import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::stabilize.StabilizeWarning")

@@ -12,13 +12,13 @@ import stabilize
 from stabilize import laws
 from stabilize.chains.build import BUILDERS
 from stabilize.disciplines import DISCIPLINES
+from stabilize.effective_load.with_rules import LOADS
 from stabilize.fitting.request import REPLAYED
 from stabilize.laws.law import Law
 from stabilize.measures.analyze import SOLVERS
-from stabilize.restarts.figure import LOADS
 from stabilize.simulation.draws import SAMPLERS
 from stabilize.simulation.run import ENGINES
-from stabilize.stability.cascade import ROUTES
+from stabilize.stability.routes import ROUTES
 
 EVERY = set(DISCIPLINES.values())
 

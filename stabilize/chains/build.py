@@ -8,11 +8,12 @@ import numpy as np
 from stabilize import disciplines
 from stabilize.chains.chain import Rule, Symbol, make_chain
 from stabilize.chains.gpr import gpr_chain
-from stabilize.chains.repeat import attempts
+from stabilize.chains.repeat import attempts_of
 from stabilize.chains.size import check_size
 from stabilize.chains.structure import Pruned, Root, prune
 from stabilize.disciplines import Discipline
 from stabilize.models.arrivals import Arrivals
+from stabilize.models.model import Model
 from stabilize.models.queue import Preemption, Queue
 from stabilize.models.tree import TreeChain
 from stabilize.numerics.dense import EPS, Array
@@ -20,16 +21,17 @@ from stabilize.numerics.per_model import equal_rows
 
 # For each discipline under which the queue is a tree chain.
 BUILDERS: dict[Discipline, Callable[[Queue], Iterator[Pruned]]] = {
-    disciplines.LCFS_REPEAT: lambda queue: attempts(queue).chains(),
+    disciplines.LCFS_REPEAT: lambda queue: attempts_of(queue).chains(),
     disciplines.LCFS_GPR: lambda queue: prune(*gpr_chain(queue)),
     disciplines.LCFS_RESUME: lambda queue: prune(*gpr_chain(resuming(queue))),
 }
 
 
-def chains(model: Queue | TreeChain) -> Iterator[Pruned]:
-    """The pruned chains of a stack, in groups of one structure. A queue must have been through `lasting`."""
+def chains(model: Model) -> Iterator[Pruned]:
+    """The pruned chains of a stack, in groups of one structure. A queue must be `without_transients`."""
     if isinstance(model, Queue):
         return BUILDERS[model.discipline](model)
+    assert isinstance(model, TreeChain)
     check_size(len(model.symbols), len(model.tops), model.A.shape[-1])
     rules = tuple(Rule(k, word, word[:1] == (k,)) for k, word in zip(model.tops, model.words, strict=True))
     symbols, error = tuple(map(Symbol, model.symbols)), EPS * (model.A.shape[-1] + 8)
@@ -42,7 +44,7 @@ def resuming(queue: Queue) -> Queue:
     return replace(queue, preemptions=(Preemption("resume"),) * len(queue.classes))
 
 
-def lasting(queue: Queue) -> Iterator[tuple[Array, Queue]]:
+def without_transients(queue: Queue) -> Iterator[tuple[Array, Queue]]:
     """The queues without what the long run never sees: transient phases, and classes of rate 0.
 
     Yields positions and queues, in groups of one shape. Every model must have some arrivals.

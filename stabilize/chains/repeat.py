@@ -7,7 +7,7 @@ import numpy as np
 
 from stabilize.chains.chain import Chain, Rule, Symbol, make_chain
 from stabilize.chains.size import check_size
-from stabilize.chains.structure import Fate, Pruned, Root, prune
+from stabilize.chains.structure import Pruned, Root, Trapping, prune
 from stabilize.models.arrivals import Arrivals
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import EPS, Array, diagonal
@@ -33,7 +33,7 @@ class Attempts(PerModel):
         if self.discrete:
             yield from prune(self.chain(), Root(self.arrivals.batches, self.arrivals.D))
         else:  # any service may end in any phase, so there is nothing to prune
-            yield np.arange(len(self.F)), RepeatChain(**vars(self.chain()), tried=self), Fate.FREE
+            yield np.arange(len(self.F)), RepeatChain(**vars(self.chain()), attempts=self), Trapping.NONE
 
     def chain(self) -> Chain:
         """A(k, ∅) = F_k and A(k, k+J) = C_k D_J (He and Li, (3.3)).
@@ -61,12 +61,12 @@ class Attempts(PerModel):
 
 @dataclass(frozen=True, eq=False)
 class RepeatChain(Chain):
-    """In continuous time the chain keeps its attempts, which allow a smaller fixed point (see `returns`)."""
+    """In continuous time the chain keeps its attempts, for a smaller fixed point (`effective_load.fresh`)."""
 
-    tried: Attempts
+    attempts: Attempts
 
 
-def attempts(queue: Queue) -> Attempts:
+def attempts_of(queue: Queue) -> Attempts:
     arrivals, classes = queue.arrivals, len(queue.classes)
     check_size(classes, classes * (1 + len(arrivals.batches) * (1 + queue.discrete)), arrivals.phases)
     D0, leak = np.ascontiguousarray(arrivals.D0), arrivals.batch_rates()

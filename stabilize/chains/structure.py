@@ -25,21 +25,26 @@ class Root(NamedTuple):
     A: Array  # (n, len(words), m, m)
 
 
-class Fate(Enum):
+class Trapping(Enum):
     """What follows if the chain can reach a head that it can never pop."""
 
-    FREE = "there is no such head"
+    NONE = "there is no such head"
     GROWS = "the stack grows for ever"
-    LEVEL = "the stack never empties, and its height is bounded"
+    BOUNDED = "the stack never empties, and its height is bounded"
     STUCK = "the stack never empties, though it need not grow"
     EMPTY = "nothing is ever pushed"
 
+    @property
+    def has_programs(self) -> bool:
+        """He's theorem needs every symbol to leave. Where one stays for good, η > 0 need not mean growth."""
+        return self in (Trapping.NONE, Trapping.GROWS)
 
-Pruned = tuple[Array, Chain, Fate]  # with the models' positions first
+
+Pruned = tuple[Array, Chain, Trapping]  # with the models' positions first
 
 
 def prune(chain: Chain, root: Root) -> Iterator[Pruned]:
-    """Groups of models with one structure: their positions, their chain, and their fate.
+    """Groups of models with one structure: their positions, their chain, and what traps them.
 
     Symbols that never reach the top are dropped, and a head that is never reached pops at once.
     """
@@ -47,10 +52,10 @@ def prune(chain: Chain, root: Root) -> Iterator[Pruned]:
     pattern = np.concatenate([chain.A > 0, root.A > 0], axis=1)
     for rows in equal_rows(pattern):
         positive = pattern[rows[0]]
-        pops, reached, fate = _analyse(chain.rules, root.words, len(chain.symbols), m, positive.tobytes())
+        pops, reached, trapping = _analyse(chain.rules, root.words, len(chain.symbols), m, positive.tobytes())
         part = chain.only(rows)
-        if fate is Fate.EMPTY:
-            yield rows, part, fate
+        if trapping is Trapping.EMPTY:
+            yield rows, part, trapping
             continue
         kept = np.flatnonzero(reached.any(axis=1))
         number = dict(zip(kept.tolist(), range(len(kept)), strict=True))
@@ -68,14 +73,14 @@ def prune(chain: Chain, root: Root) -> Iterator[Pruned]:
             rules += [Rule(k, (), False) for k in range(len(kept))]
         support = np.broadcast_to((pops * reached[:, :, None])[kept] | (idle > 0), (len(rows), *idle.shape))
         symbols = tuple(chain.symbols[k] for k in kept)
-        yield rows, Chain(symbols, tuple(rules), A, part.error, part.pace[:, kept], support), fate
+        yield rows, Chain(symbols, tuple(rules), A, part.error, part.pace[:, kept], support), trapping
 
 
 @lru_cache(maxsize=64)
 def _analyse(
     rules: tuple[Rule, ...], root_words: tuple[Word, ...], symbols: int, m: int, pattern: bytes
-) -> tuple[Array, Array, Fate]:
-    """Where G is positive, which heads are reached, and the fate."""
+) -> tuple[Array, Array, Trapping]:
+    """Where G is positive, which heads are reached, and what traps the chain."""
     blocks = np.frombuffer(pattern, bool).reshape(-1, m, m)
     # The root is one more symbol, which nothing pushes.
     every = [*((rule.top, rule.word) for rule in rules), *((symbols, word) for word in root_words)]
@@ -101,16 +106,18 @@ def _analyse(
     reached = reachable(calls, np.arange(heads) >= symbols * m)
     reached[symbols * m :] = False
     traps = reached & ~pops.any(axis=2).ravel()
-    fate = Fate.EMPTY if not reached.any() else _fate(calls, rises, traps) if traps.any() else Fate.FREE
-    return pops[:-1], reached.reshape(-1, m)[:-1], fate
+    trapping = _trapping(calls, rises, traps) if reached.any() else Trapping.EMPTY
+    return pops[:-1], reached.reshape(-1, m)[:-1], trapping
 
 
 def _then(first: Array, second: Array) -> Array:
     return first.astype(np.float32) @ second.astype(np.float32) > 0
 
 
-def _fate(calls: Array, rises: Array, traps: Array) -> Fate:
+def _trapping(calls: Array, rises: Array, traps: Array) -> Trapping:
     """The chain ends in a class of traps from which no other can be reached."""
+    if not traps.any():
+        return Trapping.NONE
     from scipy.sparse.csgraph import connected_components
 
     labels = connected_components(calls, connection="strong")[1]
@@ -118,6 +125,6 @@ def _fate(calls: Array, rises: Array, traps: Array) -> Fate:
         inside = labels == label
         onward = reachable(calls, inside)
         if not (traps & onward & ~inside).any() and rises[np.ix_(inside, inside)].any():
-            return Fate.GROWS
+            return Trapping.GROWS
     repeatable = rises & (labels[:, None] == labels)
-    return Fate.STUCK if repeatable[reachable(calls, traps)].any() else Fate.LEVEL
+    return Trapping.STUCK if repeatable[reachable(calls, traps)].any() else Trapping.BOUNDED

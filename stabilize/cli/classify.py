@@ -8,7 +8,7 @@ import typer
 
 from stabilize.cli import options
 from stabilize.cli.console import say
-from stabilize.files import templates
+from stabilize.files.models import templates
 from stabilize.stability.methods import Method
 
 

@@ -63,10 +63,10 @@ def fit(
     import pandas as pd
 
     from stabilize.cli.output import Output, check_destination
-    from stabilize.files.tables import replacing
+    from stabilize.files.logs.reading import read_log
+    from stabilize.files.replacing import replacing
     from stabilize.files.text import stem
     from stabilize.fitting.fit import fit_jobs, steps
-    from stabilize.fitting.reading import read_log
     from stabilize.fitting.request import checked_request
 
     request = checked_request(discipline, on_preemption, _levels(priority), phases, ties, seed)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from stabilize.cli.options import assignments
 from stabilize.errors import ModelError, holding_warnings
-from stabilize.files.reading import describe_record
-from stabilize.files.records import records
+from stabilize.files.models.reading import describe_record
+from stabilize.files.models.records import records
 from stabilize.files.text import is_stdin, readable
 from stabilize.models.model import Model
 from stabilize.screening.bulk import Stacks, Task, record_tasks

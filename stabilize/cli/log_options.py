@@ -1,4 +1,4 @@
-"""The options that say how a log is read. Each is a keyword of `fitting.reading.read_log`."""
+"""The options that say how a log is read. Each is a keyword of `files.logs.reading.read_log`."""
 
 from pathlib import Path
 from typing import Annotated

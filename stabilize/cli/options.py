@@ -109,7 +109,7 @@ def assignments(pairs: list[str] | None, option: str = "--set") -> dict[str, str
 
 
 def load(path: Path, settings: list[str] | None, discipline: str | None = None) -> "Model":
-    from stabilize.files.reading import read_model
+    from stabilize.files.models.reading import read_model
 
     return read_model(path, parameters=assignments(settings), discipline=discipline)
 

@@ -12,8 +12,9 @@ import typer
 
 from stabilize.cli.console import progress, say
 from stabilize.errors import StabilizeError
-from stabilize.files.journal import Journal, digest
-from stabilize.files.tables import SUFFIXES, replacing, save, write
+from stabilize.files.replacing import replacing
+from stabilize.files.tables.journal import Journal, digest
+from stabilize.files.tables.writing import SUFFIXES, save, write
 from stabilize.screening.bulk import Task
 from stabilize.screening.cluster import dask_client
 from stabilize.screening.workers import run

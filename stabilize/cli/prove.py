@@ -27,7 +27,7 @@ def certify(
     Example: stabilize certify model.toml -o proof.json
     """
     from stabilize.cli.output import check_destination
-    from stabilize.files.tables import replacing
+    from stabilize.files.replacing import replacing
     from stabilize.proofs.certify import as_json, certify
 
     if output is not None:

@@ -61,8 +61,8 @@ def sweep(
       stabilize sweep model.toml --table designs.xlsx -o verdicts.xlsx
     """
     from stabilize.cli.output import Output
+    from stabilize.files.tables.workbook_writing import check_rows
     from stabilize.files.text import is_stdin, shown
-    from stabilize.files.workbook_writing import check_rows
     from stabilize.screening.designs import ONE_MODEL_IN_A_PLOT, Grid, make_designs
     from stabilize.screening.sweep import check_sweep, sweep_tasks
 

@@ -23,6 +23,7 @@ class Discipline:
     is_tree_chain: bool = False  # only the newest customer ever moves
     restarts: bool = False  # a preemption may throw a whole attempt away
     follows_phases: bool = False  # a waiting customer has a service phase
+    has_levels: bool = False  # classes have priorities, and a higher one preempts a lower
     keeps_string: bool = True  # those who wait stand in an order
     # Without preemption: the most who may wait with the oldest served first, unless the model says.
     threshold: float | None = None
@@ -75,6 +76,7 @@ PRIORITY = Discipline(
     preempts=True,
     one_flip=False,
     restarts=True,
+    has_levels=True,
     keeps_string=False,
 )
 LCFS_RESUME = _preemptive("lcfs-resume", "The newest is served, and no work is lost.", is_tree_chain=True)

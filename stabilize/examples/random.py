@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stabilize.errors import StabilizeError
-from stabilize.files.matrices import from_matrices
+from stabilize.files.models.matrices import from_matrices
 from stabilize.models.model import Models
 from stabilize.numerics.dense import Array, diagonal
 

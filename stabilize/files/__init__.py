@@ -1,1 +1,1 @@
-"""Model files and result tables."""
+"""All that is read and written: models, matrices as MATLAB has them, tables and logs."""

@@ -1,1 +1,1 @@
-"""From a log of jobs to a model, a verdict and its uncertainty."""
+"""The statistics from a log of jobs to a model, a verdict and its uncertainty."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from stabilize import limits
 from stabilize.errors import StabilizeError
+from stabilize.files.logs.log import JobLog
 from stabilize.fitting.em import Branches, Gaps, expect, looped
-from stabilize.fitting.log import JobLog
 from stabilize.numerics.dense import Array
 from stabilize.numerics.markov import stationary
 

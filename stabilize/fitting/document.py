@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 
 from stabilize.errors import printable
-from stabilize.files.schema import from_dict
+from stabilize.files.models.schema import from_dict
 from stabilize.fitting.arrivals import Process
 from stabilize.fitting.atoms import Laws
 from stabilize.fitting.request import Server
@@ -55,8 +55,8 @@ def _lines(name: str, classes: Sequence[str], server: Server, arrivals: Process,
         yield f"[classes.{_value(classes[k])}]"
         if server.levels:
             yield f"priority = {server.levels[k]}"
-        if server.again is not None:
-            yield f"on_preemption = {_value(server.again.value)}"
+        if server.on_preemption is not None:
+            yield f"on_preemption = {_value(server.on_preemption.value)}"
         yield 'service.type = "empirical"'
         yield f"service.samples = {_list([_SIZE.format(size) for size in sizes])}"
         yield f"service.weights = {_list([str(count) for count in counts])}" + "\n" * (k != max(laws))

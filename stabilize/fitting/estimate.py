@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stabilize.effective_load.with_rules import edge_factor
 from stabilize.fitting.arrivals import Stream, process, settled
 from stabilize.fitting.atoms import Binned
 from stabilize.fitting.document import model_of, model_text
 from stabilize.fitting.em import Branches, step
 from stabilize.fitting.request import Server
 from stabilize.numerics.dense import Array
-from stabilize.restarts.figure import edge_factor
 
 # Steps of plain EM, from the whole log's fit. Their number is fixed, so refits differ by data alone.
 _STEPS = 6

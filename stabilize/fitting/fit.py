@@ -10,6 +10,8 @@ import pandas as pd
 
 from stabilize.display import Grid, Shown, Summary
 from stabilize.errors import StabilizeError, located, warn
+from stabilize.files.logs.log import JobLog
+from stabilize.files.logs.reading import read_log
 from stabilize.files.text import FileName, stem
 from stabilize.fitting import doubts
 from stabilize.fitting.arrivals import Ties, job_gaps, log_likelihood, settled, stream_of
@@ -19,9 +21,7 @@ from stabilize.fitting.document import comment, model_of
 from stabilize.fitting.estimate import Estimate
 from stabilize.fitting.interval import BLOCKS, interval
 from stabilize.fitting.left_out import restored
-from stabilize.fitting.log import JobLog
 from stabilize.fitting.phases import USUAL_PHASES, fit_branches
-from stabilize.fitting.reading import read_log
 from stabilize.fitting.replay import Replay
 from stabilize.fitting.request import Request, Server, checked_request
 from stabilize.models.model import Model

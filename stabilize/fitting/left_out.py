@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stabilize.fitting.log import JobLog
+from stabilize.files.logs.log import JobLog
 from stabilize.fitting.request import Server
 
 

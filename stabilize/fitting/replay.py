@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stabilize.fitting.request import Server
-from stabilize.models.restart import Again
+from stabilize.models.restart import OnPreemption
 from stabilize.numerics.dense import Array
 from stabilize.numerics.jit import Kernel, helper
 
@@ -22,7 +22,7 @@ class Replay:
     """``gaps`` run from each job to the next. A gap of the mean length leads back to the first job."""
 
     def __init__(self, gaps: Array, sizes: Array, classes: Array, server: Server, seed: int) -> None:
-        self._server, self._fresh = server, server.loses_work and server.again is Again.FRESH
+        self._server, self._fresh = server, server.loses_work and server.on_preemption is OnPreemption.FRESH
         self._gaps, self._sizes = np.append(gaps, gaps[gaps > 0].mean()), sizes
         self._pool = sizes[np.argsort(classes, kind="stable")]
         self._state = np.random.default_rng(seed).integers(1, _MODULUS, 1)

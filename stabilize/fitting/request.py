@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from stabilize import disciplines, limits
 from stabilize.disciplines import DISCIPLINES, Discipline
 from stabilize.errors import StabilizeError, quoted, suggestion
-from stabilize.files.fields import Context, Field
+from stabilize.files.logs.log import JobLog
+from stabilize.files.models.fields import Context, Field
 from stabilize.fitting.arrivals import Ties
-from stabilize.fitting.log import JobLog
 from stabilize.fitting.phases import MOST_PHASES
-from stabilize.models.restart import Again
+from stabilize.models.restart import OnPreemption
 from stabilize.reports.arguments import whole
 
 Choice = TypeVar("Choice", bound=Enum)
@@ -27,30 +27,30 @@ class Server:
     """How the jobs of a log are served."""
 
     discipline: Discipline
-    again: Again | None  # None if the discipline has no such choice
+    on_preemption: OnPreemption | None  # None if the discipline has no such choice
     levels: tuple[int, ...] = ()  # the priority of each class, if the discipline has them
 
     @property
     def loses_work(self) -> bool:
-        return self.again not in (None, Again.RESUME) and len(set(self.levels)) != 1
+        return self.on_preemption not in (None, OnPreemption.RESUME) and len(set(self.levels)) != 1
 
     def has_formula(self, phases: int) -> bool:
-        """With more than one arrival phase, only the lowest level may lose work: see `restarts.priority`."""
+        """With more than one arrival phase, only the lowest level may lose work."""
         return not (self.loses_work and phases > 1 and len(set(self.levels)) > 2)
 
 
 @dataclass(frozen=True)
 class Request:
     discipline: Discipline
-    again: Again | None
+    on_preemption: OnPreemption | None
     levels: dict[str, int]
     phases: int | None
     ties: Ties
     seed: int
 
     def server(self, log: JobLog) -> Server:
-        if not self.discipline.uses("priority"):
-            return Server(self.discipline, self.again)
+        if not self.discipline.has_levels:
+            return Server(self.discipline, self.on_preemption)
         for name in self.levels:
             if name not in log.names:
                 remedy = (
@@ -64,7 +64,7 @@ class Request:
                 f"{log.source}: --priority: no level for {', '.join(map(quoted, missing[:20]))}; give each "
                 "class of --class one, as CLASS=LEVEL, with 1 served first"
             )
-        return Server(self.discipline, self.again, tuple(self.levels[name] for name in log.names))
+        return Server(self.discipline, self.on_preemption, tuple(self.levels[name] for name in log.names))
 
 
 def checked_request(
@@ -83,13 +83,17 @@ def checked_request(
         )
     if record.restarts and record not in REPLAYED:
         raise StabilizeError(f"--discipline: a log cannot be replayed under {record}; choose another")
-    again = Again.IDENTICAL if on_preemption is None else _choice(on_preemption, "--on-preemption", Again)
+    again = (
+        OnPreemption.IDENTICAL
+        if on_preemption is None
+        else _choice(on_preemption, "--on-preemption", OnPreemption)
+    )
     if on_preemption is not None and not record.restarts:
         others = " or ".join(name for name, each in DISCIPLINES.items() if each.restarts)
         raise StabilizeError(f"--on-preemption: {record} loses no work; leave this out, or use {others}")
     if not isinstance(priority, Mapping | None):
         raise StabilizeError(f"priority: {quoted(priority)} is not a mapping from each class to its level")
-    if priority and not record.uses("priority"):
+    if priority and not record.has_levels:
         raise StabilizeError(
             f"--priority: {record} has no levels; leave this out, or use {disciplines.PRIORITY}"
         )

@@ -2,15 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel
-
-if TYPE_CHECKING:
-    from stabilize.laws.phase_type import PhaseType
 
 # The orders of the moments that measures need, and their factorials.
 ORDERS, FACTORIALS = np.arange(4), np.array([1, 1, 2, 6])
@@ -29,6 +26,17 @@ class Attempt(NamedTuple):
     F: Array  # (n, m, m)
     C: Array  # (n, m, m)
     error: Array  # (n,), relative, of any entry; NaN if they could not be computed
+
+
+class PhaseForm(Protocol):
+    """A law as the time to absorption of a chain that starts by α, moves by T and leaves by `exits`."""
+
+    @property
+    def alpha(self) -> Array: ...
+    @property
+    def T(self) -> Array: ...
+    @property
+    def exits(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +121,6 @@ class Law(PerModel, ABC):
         """(n,): the number of phases of the law as a phase-type law, or None if it is not one."""
         return None
 
-    def phase_type(self, discrete: bool) -> "PhaseType":
+    def phase_type(self, discrete: bool) -> PhaseForm:
         """The law as a phase-type law. Models of lower order are padded with unreachable phases."""
         raise TypeError(f"{type(self).__name__} is not phase-type")

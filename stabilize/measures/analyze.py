@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from stabilize import disciplines
-from stabilize.chains.build import lasting, resuming
+from stabilize.chains.build import resuming, without_transients
 from stabilize.disciplines import Discipline
 from stabilize.measures.analysis import Analysis
 from stabilize.measures.mixed import analyze_mixed
@@ -83,7 +83,7 @@ def solvable(model: Model, purpose: str) -> Queue:
     if not model.arrivals.rates.any():
         problem = f"no customer ever arrives, so {purpose} has nothing to measure; give a positive rate"
         model.refuse("arrivals", problem)
-    return next(lasting(model))[1]
+    return next(without_transients(model))[1]
 
 
 def with_stand_ins(queue: Queue) -> Queue:

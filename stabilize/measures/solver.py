@@ -137,7 +137,7 @@ class Solver(Measures):
         return k
 
     def _refuse(self, what: str) -> NoReturn:
-        if self._queue.has_rules and not self._queue.discipline.uses("priority"):
+        if self._queue.has_rules and not self._queue.discipline.has_levels:
             no_method(self._queue, f'{what} with restart rules beyond a plain "repeat"')
         buffer = "" if self._queue.buffer is None else " with a finite buffer"
         no_method(self._queue, f"{what} under {self._queue.discipline}{buffer}")

@@ -1,4 +1,4 @@
-"""From a model back to the keys of a model file."""
+"""Values as a model file holds them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,25 +10,11 @@ import numpy as np
 
 from stabilize.errors import StabilizeError, located
 from stabilize.laws.law import Law
-from stabilize.models.expression import CONSTANTS
-from stabilize.models.model import Model
-from stabilize.models.queue import Queue
 from stabilize.models.restart import Restart
-from stabilize.models.tree import TreeChain
 
 Document = dict[str, Any]
 
 _EXACT_WHOLE = 2**53  # beyond this, not every reader of TOML or JSON keeps a whole number
-
-
-def from_arrays(model: Model) -> Document:
-    """The first model, from its arrays alone, which is all that a member of a stack has.
-
-    Reading it scales probabilities to sum to 1 once more, so a number may move in its last digit.
-    """
-    assert isinstance(model, Queue | TreeChain)
-    time = {"time": "discrete"} if model.discrete else {}
-    return {"name": model.name, **time, **(_queue(model) if isinstance(model, Queue) else _tree(model))}
 
 
 def restart_keys(restart: Restart) -> Document:
@@ -77,44 +63,7 @@ def _number(value: Any) -> int | float | str:
     return "unlimited" if value == math.inf else float(value)
 
 
-def _queue(queue: Queue) -> Document:
-    document: Document = {"discipline": queue.discipline.name}
-    if queue.servers[0] > 1:
-        document["servers"] = queue.servers[0]
-    for key, counts in (("threshold", queue.threshold), ("buffer", queue.buffer)):
-        if counts is not None:
-            document[key] = counts[0]
-    tables = [{"service": law.as_table(queue.discrete)} for law in queue.services]
-    for table, choice in zip(tables, queue.preemptions, strict=False):
-        table["on_preemption"] = choice.kind if choice.Q is None else choice.Q[0]
-    for table, restart in zip(tables, queue.restarts, strict=False):
-        table |= {"on_preemption": restart.again.value, **_first(restart_keys(restart))}
-    for table, index in zip(tables, queue.priority_indices, strict=False):
-        table["priority_index"] = index.expression.text
-        for name, value in zip(index.names, index.values[0], strict=True):
-            if CONSTANTS.get(name) != value:
-                document.setdefault("parameters", {})[name] = value
-    arrivals = queue.arrivals
-    batches = [
-        {"classes": [queue.classes[k] for k in batch], "D": D}
-        for batch, D in zip(arrivals.batches, arrivals.D[0], strict=True)
-    ]
-    document["arrivals"] = {"D0": arrivals.D0[0], "batches": batches}
-    return document | {"classes": dict(zip(queue.classes, tables, strict=True))}
-
-
-def _first(keys: Document) -> Document:
-    return {key: _first(value) if isinstance(value, dict) else value[0] for key, value in keys.items()}
-
-
-def _tree(tree: TreeChain) -> Document:
-    names = tree.symbols
-    rules = [
-        {"top": names[top], "becomes": [names[s] for s in word], "A": A}
-        for top, word, A in zip(tree.tops, tree.words, tree.A[0], strict=True)
-    ]
-    root = [
-        {"becomes": [names[s] for s in word], "A": A}
-        for word, A in zip(tree.root_words, tree.root_A[0], strict=True)
-    ]
-    return {"kind": "tree-chain", "rules": rules, "root": root}
+def of_first_model(keys: Document) -> Document:
+    return {
+        key: of_first_model(value) if isinstance(value, dict) else value[0] for key, value in keys.items()
+    }

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NewType, NoReturn, Protocol, Self
+from typing import Any, ClassVar, NewType, NoReturn, Protocol, Self
 
 import numpy as np
 
-from stabilize.display import Shown, Summary
+from stabilize.display import Grid, Shown, Summary
 from stabilize.errors import ModelError, StabilizeError, located, warn
+from stabilize.models.document import Document, plain
+from stabilize.models.summary import counted, cut_short
 from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel, is_shared
 
@@ -56,6 +58,7 @@ class Model(PerModel, Shown):
     """
 
     _provenance = ("template",)
+    _noun: ClassVar[str] = "model"
 
     names: Array  # text, or positions where the models have no names
     errors: Array  # None, or why that model is invalid, in which case its numbers mean nothing
@@ -127,10 +130,8 @@ class Model(PerModel, Shown):
         >>> model.to_dict()["classes"]
         {'job': {'rate': 'rate', 'service': {'type': 'deterministic', 'value': 1}}}
         """
-        from stabilize.models.document import from_arrays, plain
-
         self.single("to_dict")
-        return plain(self.template.written(self) if self.template else from_arrays(self), self.source)
+        return plain(self.template.written(self) if self.template else self._keys(), self.source)
 
     def refuse(self, *field_and_problem: str) -> NoReturn:
         raise StabilizeError(located(self.source, *field_and_problem))
@@ -167,10 +168,33 @@ class Model(PerModel, Shown):
     def __iter__(self) -> Iterator[Self]:
         return (self[position] for position in range(len(self)))
 
-    def _summary(self) -> Summary:
-        from stabilize.models.summary import summary
+    def _keys(self) -> Document:
+        """The keys of the first model, from its arrays alone, which is all that a member of a stack has.
 
-        return summary(self)
+        Reading them scales probabilities to sum to 1 once more, so a number may move in its last digit.
+        """
+        raise NotImplementedError
+
+    def _grids(self) -> list[Grid]:
+        """The tables of the summary of valid models."""
+        raise NotImplementedError
+
+    def _summary(self) -> Summary:
+        valid = self.valid()
+        if len(self) == 1 and not valid[0]:
+            return Summary(f"{self.name}: not a valid model", [self.errors[0]])
+        bad = self.errors[~valid]
+        faults = [f"Not valid, and left out here: {len(bad):,}. The first: {error}" for error in bad[:1]]
+        if not valid.any():
+            return Summary(f"stack of {counted(len(self), 'model')}", faults)
+        title = (
+            f"{self.name}: {self._noun}" if len(self) == 1 else f"stack of {counted(len(self), self._noun)}"
+        )
+        parameters = Grid(
+            [(name, f"{x:.10g}") for name, x in self.parameters.items()], ("parameter", "value")
+        )
+        grids = [*self.only(np.flatnonzero(valid))._grids(), parameters]
+        return Summary(title, faults, [cut_short(grid) for grid in grids])
 
 
 # For type checkers: a model of which only the run can tell whether it is one or a stack.

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabilize.disciplines import Discipline
-from stabilize.laws.law import Law
-from stabilize.laws.phase_type import PhaseType
+from stabilize.display import Grid
+from stabilize.laws.law import Law, PhaseForm
 from stabilize.models.arrivals import Arrivals
-from stabilize.models.expression import Expression
+from stabilize.models.document import Document, of_first_model, restart_keys
+from stabilize.models.expression import CONSTANTS, Expression
 from stabilize.models.model import Model
-from stabilize.models.restart import Again, Restart
+from stabilize.models.restart import Restart
+from stabilize.models.summary import arrivals_text, law_text, span, value_text
 from stabilize.numerics.dense import EPS, Array
 from stabilize.numerics.per_model import PerModel
 
@@ -22,7 +24,7 @@ class Preemption(PerModel):
     kind: str  # "resume", "repeat" or "matrix"
     Q: Array | None = None  # (n, p, p)
 
-    def matrix(self, law: PhaseType) -> Array:
+    def matrix(self, law: PhaseForm) -> Array:
         """(n, p, p): the phase in which a service goes on, given the phase in which it was preempted."""
         if self.Q is not None:
             return self.Q
@@ -48,6 +50,8 @@ class PriorityIndex(PerModel):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Queue(Model):
+    _noun = "queue"
+
     discipline: Discipline
     discrete: bool
     classes: tuple[str, ...]
@@ -79,7 +83,7 @@ class Queue(Model):
         return all(
             each.max_attempts is None
             and each.min_runtime is None
-            and (self.discipline.one_flip or each.again is not Again.FRESH)
+            and (self.discipline.one_flip or not each.draws_afresh)
             for each in self.restarts
         )
 
@@ -99,3 +103,54 @@ class Queue(Model):
     def fcfs_limit(self) -> float:
         """Without preemption: the most who may wait with the oldest served first, in the first model."""
         return (self.discipline.threshold or np.inf) if self.threshold is None else int(self.threshold[0])
+
+    def _keys(self) -> Document:
+        keys: Document = {"name": self.name} | ({"time": "discrete"} if self.discrete else {})
+        keys |= {"discipline": self.discipline.name, **of_first_model(self._counts())}
+        tables = [{"service": law.as_table(self.discrete)} for law in self.services]
+        for table, choice in zip(tables, self.preemptions, strict=False):
+            table["on_preemption"] = choice.kind if choice.Q is None else choice.Q[0]
+        for table, restart in zip(tables, self.restarts, strict=False):
+            table |= {"on_preemption": restart.on_preemption.value, **of_first_model(restart_keys(restart))}
+        for table, index in zip(tables, self.priority_indices, strict=False):
+            table["priority_index"] = index.expression.text
+            for name, value in zip(index.names, index.values[0], strict=True):
+                if CONSTANTS.get(name) != value:
+                    keys.setdefault("parameters", {})[name] = value
+        batches = [
+            {"classes": [self.classes[k] for k in batch], "D": D}
+            for batch, D in zip(self.arrivals.batches, self.arrivals.D[0], strict=True)
+        ]
+        keys["arrivals"] = {"D0": self.arrivals.D0[0], "batches": batches}
+        return keys | {"classes": dict(zip(self.classes, tables, strict=True))}
+
+    def _counts(self) -> Document:
+        """The keys that count servers or places, unless they are left at their defaults."""
+        servers = self.servers if (self.servers > 1).any() else None
+        counts = {"threshold": self.threshold, "servers": servers, "buffer": self.buffer}
+        return {key: values for key, values in counts.items() if values is not None}
+
+    def _grids(self) -> list[Grid]:
+        facts = {"time": "discrete" if self.discrete else "continuous", "discipline": self.discipline.name}
+        facts |= {key: span(values) for key, values in self._counts().items()}
+        facts |= {"arrivals": arrivals_text(self.arrivals, self.discrete), "load": span(self.load())}
+        types = self.template.service_types() if self.template else [None] * len(self.classes)
+        classes = [
+            (name, span(self.arrivals.rates[:, k]), law_text(law, types[k], self.discrete), span(law.mean))
+            for k, (name, law) in enumerate(zip(self.classes, self.services, strict=True))
+        ]
+        return [Grid(list(facts.items())), Grid(classes, ("class", "rate", "service", "mean")), self._rules()]
+
+    def _rules(self) -> Grid:
+        """A column for each key that some class has."""
+        classes = [
+            {"on_preemption": each.on_preemption.value, **restart_keys(each)} for each in self.restarts
+        ]
+        classes += [{"on_preemption": each.kind} for each in self.preemptions]
+        classes += [{"priority_index": each.expression.text} for each in self.priority_indices]
+        keys = [key for key, _ in self.discipline.class_keys if any(key in each for each in classes)]
+        rows = [
+            (name, *(value_text(each.get(key, "-")) for key in keys))
+            for name, each in zip(self.classes, classes, strict=False)
+        ]
+        return Grid(rows, ("class", *keys))

@@ -13,7 +13,7 @@ from stabilize.numerics.per_model import PerModel
 TIE = 1e-12
 
 
-class Again(Enum):
+class OnPreemption(Enum):
     """How a preempted job goes on."""
 
     FRESH = "repeat"
@@ -28,7 +28,7 @@ class Restart(PerModel):
     An *attempt* runs from when a job gets the server until it finishes or is preempted.
     """
 
-    again: Again
+    on_preemption: OnPreemption
     cost: Array | None = None  # set-up at the start of every attempt but the first; lost if preempted
     every: Array | None = None  # the useful work between checkpoints
     save: Array | None = None  # the time that one takes; none is made when no work is left
@@ -37,9 +37,21 @@ class Restart(PerModel):
     priority: Array | None = None  # 1 is served first
 
     @property
+    def draws_afresh(self) -> bool:
+        return self.on_preemption is OnPreemption.FRESH
+
+    @property
+    def keeps_size(self) -> bool:
+        return self.on_preemption is OnPreemption.IDENTICAL
+
+    @property
+    def resumes(self) -> bool:
+        return self.on_preemption is OnPreemption.RESUME
+
+    @property
     def is_plain(self) -> bool:
         """Whether a job starts afresh and that is all, as in the papers."""
-        return self.again is Again.FRESH and next(self.arrays(), None) is None
+        return self.draws_afresh and next(self.arrays(), None) is None
 
 
 def saves(size: Array, every: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The zeros of many rising functions at once, in few evaluations and with no bracket to start from."""
+"""The zeros of many rising functions at once, in few evaluations and with no bracket to start from.
+
+scipy's `find_root` needs a bracket first, and so takes more evaluations, each of which is a fixed point.
+"""
 
 from collections.abc import Callable
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stabilize.errors import ModelError, StabilizeError, quoted, suggestion
-from stabilize.files.designs import label_beside_results
-from stabilize.files.fields import match_name
+from stabilize.files.models.fields import match_name
+from stabilize.files.tables.designs import label_beside_results
 from stabilize.models.expression import CONSTANTS, Expression, parse
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue

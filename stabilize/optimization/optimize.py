@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from stabilize.errors import holding_warnings, printable, quoted, suggestion, warn
-from stabilize.files.designs import label_beside_results
+from stabilize.files.tables.designs import label_beside_results
 from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
@@ -168,17 +168,17 @@ def _finalists(trials: Trials) -> Iterator[Array]:
 
 def _confirmed(trials: Trials, design: Array, complete: bool) -> Optimum | None:
     """The design by itself, unless it fails a goal in full precision or with its figures as printed."""
-    goals, outcome = trials.goals, trials.judge(design[None])
-    printed = {q: v if q.kind is Kind.PARAMETER else rounded(v, DIGITS) for q, v in outcome.known.items()}
-    if trials.merit(outcome)[0] >= MISSES or not all(each.holds(printed) for each in goals.constraints):
+    goals, judged = trials.goals, trials.judge(design[None])
+    printed = {q: v if q.kind is Kind.PARAMETER else rounded(v, DIGITS) for q, v in judged.known.items()}
+    if trials.merit(judged)[0] >= MISSES or not all(each.holds(printed) for each in goals.constraints):
         return None
     parameters = _parameters(trials, design)
     model = trials.model.with_parameters(**parameters)
     if (verdict := classify(model).verdict) != "stable":
         return None
     headroom = flip_factors(model).factor[0] if isinstance(model, Queue) else np.nan
-    objective = goals.objective(outcome.known).item()
-    if not all(replace(each, tie=0).holds(outcome.known) for each in goals.constraints):
+    objective = goals.objective(judged.known).item()
+    if not all(replace(each, tie=0).holds(judged.known) for each in goals.constraints):
         # It is on a bound, and the last digits would seem to miss that.
         objective, headroom = rounded(np.array([objective, headroom]), DIGITS).tolist()
     notes = tuple(_notes(trials, parameters, headroom, complete))
@@ -222,15 +222,15 @@ def _refuse(trials: Trials) -> NoReturn:
     """Say that nothing is feasible, and what the nearest miss lacks."""
     model, design = trials.model, trials.ranked()[0][0]
     with holding_warnings():
-        outcome = trials.judge(design[None])
-    merit, known = trials.merit(outcome)[0], outcome.known
+        judged = trials.judge(design[None])
+    merit, known = trials.merit(judged)[0], judged.known
     nearest = ", ".join(f"{name} = {exact(value)}" for name, value in _parameters(trials, design).items())
     if merit >= FAILED:
-        problem = f"no design could be judged, so none is feasible. At {nearest}: {outcome.errors[0]}"
+        problem = f"no design could be judged, so none is feasible. At {nearest}: {judged.errors[0]}"
     elif merit >= NOT_STABLE:
         headroom = known[HEADROOM][0]
         problem = (
-            f"no feasible design was found. The nearest miss, {nearest}, is {VERDICTS[outcome.verdict[0]]}"
+            f"no feasible design was found. The nearest miss, {nearest}, is {VERDICTS[judged.verdict[0]]}"
             + ("" if np.isnan(headroom) else f", with a headroom of {_short(headroom)}")
             + "; widen the ranges"
         )

@@ -13,18 +13,19 @@ from typing import NoReturn
 import numpy as np
 
 from stabilize.errors import StabilizeError, holding_warnings, quoted, suggestion
-from stabilize.files.fields import Context
-from stabilize.files.schema import Description
+from stabilize.files.models.fields import Context
+from stabilize.files.models.schema import Description
 from stabilize.measures.analyze import analyze
+from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 from stabilize.optimization.goals import FIGURES, HEADROOM, LOAD, Goals, Kind, Quantity
 from stabilize.optimization.space import Axis
-from stabilize.screening.bulk import chunk_size, findings_of
 from stabilize.screening.scaling import flip_factors
 from stabilize.stability.findings import Verdict
 from stabilize.stability.methods import Method
+from stabilize.stability.routes import findings_of
 
 # The least merit of each kind of failure. The arcsinh of a float is below 711.
 MISSES, NOT_STABLE, FAILED = 1000.0, 2000.0, 3000.0
@@ -32,7 +33,7 @@ _LARGEST = float(np.finfo(float).max)
 
 
 @dataclass
-class Outcome:
+class Judgement:
     """Of each of n designs."""
 
     verdict: Array
@@ -72,10 +73,10 @@ class Trials:
         new = list(filterfalse(self._merits.__contains__, dict.fromkeys(keys)))
         for start in range(0, len(new), self._chunk):
             with holding_warnings():  # only those of the design that is chosen matter
-                outcome = self.judge(self._designs(part := new[start : start + self._chunk]))
-            self._merits.update(zip(part, self.merit(outcome).tolist(), strict=True))
-            self.failures += len(outcome.errors)
-            self.first_failure = self.first_failure or next(iter(outcome.errors.values()), "")
+                judged = self.judge(self._designs(part := new[start : start + self._chunk]))
+            self._merits.update(zip(part, self.merit(judged).tolist(), strict=True))
+            self.failures += len(judged.errors)
+            self.first_failure = self.first_failure or next(iter(judged.errors.values()), "")
         return np.fromiter(map(self._merits.__getitem__, keys), float)
 
     def _designs(self, keys: Iterable[bytes]) -> Array:
@@ -95,14 +96,14 @@ class Trials:
         self._merits = {key: merit for key, merit in self._merits.items() if not NOT_STABLE <= merit < FAILED}
         self._visits.clear()
 
-    def judge(self, values: Array) -> Outcome:
+    def judge(self, values: Array) -> Judgement:
         """The verdicts of designs, shape (n, d), and whatever the goals ask of the stable ones."""
         columns = dict(zip(self.space, values.T, strict=True))
         stack = self.model.with_parameters(**columns)
         found = findings_of(stack, Method("fast"))
         stable = found.verdict == Verdict.STABLE
-        known = {LOAD: found.figures["load"], HEADROOM: np.full(len(stack), np.nan)}
-        outcome = Outcome(found.verdict, known | self._parameters(columns), dict(found.errors))
+        known = {LOAD: found.figure("load"), HEADROOM: np.full(len(stack), np.nan)}
+        judged = Judgement(found.verdict, known | self._parameters(columns), dict(found.errors))
 
         wanted = stable & (HEADROOM in self.goals.quantities)
         guiding = self.guided & ~stable & (found.verdict != Verdict.ERROR)
@@ -110,27 +111,27 @@ class Trials:
             flips = flip_factors(stack.take(rows))
             known[HEADROOM][rows] = flips.factor
             errors = zip(rows.tolist(), flips.error, strict=True)
-            outcome.errors |= {row: error for row, error in errors if error and wanted[row]}
+            judged.errors |= {row: error for row, error in errors if error and wanted[row]}
 
         measures = self.goals.of_kind(Kind.MEASURE)
-        outcome.known |= {measure: np.full(len(stack), np.nan) for measure in measures}
+        judged.known |= {measure: np.full(len(stack), np.nan) for measure in measures}
         for row in np.flatnonzero(stable).tolist() if measures else ():
-            self._measure(stack[row], row, outcome)
-        return outcome
+            self._measure(stack[row], row, judged)
+        return judged
 
-    def merit(self, outcome: Outcome) -> Array:
+    def merit(self, judged: Judgement) -> Array:
         """Also notes the designs at which the goals are not defined."""
-        known, constraints, count = outcome.known, self.goals.constraints, len(outcome.verdict)
+        known, constraints, count = judged.known, self.goals.constraints, len(judged.verdict)
         objective = np.broadcast_to(self.goals.sign * self.goals.objective(known), count)
         feasible, shortfall = np.ones(count, bool), np.zeros(count)
         for constraint in constraints:
             feasible, shortfall = feasible & constraint.holds(known), shortfall + constraint.shortfall(known)
-        stable = outcome.verdict == Verdict.STABLE
+        stable = judged.verdict == Verdict.STABLE
         for row in np.flatnonzero(stable & np.isnan(np.where(feasible, objective, shortfall))).tolist():
-            outcome.errors.setdefault(row, "the objective or a constraint has no value, as 0/0 has none")
+            judged.errors.setdefault(row, "the objective or a constraint has no value, as 0/0 has none")
         merits = np.where(feasible, _squashed(objective), MISSES + _squashed(shortfall))
         merits[~stable] = NOT_STABLE + 1 - np.nan_to_num(known[HEADROOM][~stable]).clip(0, 1)
-        merits[list(outcome.errors)] = FAILED
+        merits[list(judged.errors)] = FAILED
         return merits
 
     def _parameters(self, columns: dict[str, Array]) -> dict[Quantity, Array]:
@@ -145,20 +146,20 @@ class Trials:
                 for each in self.goals.of_kind(Kind.PARAMETER)
             }
 
-    def _measure(self, design: Model, row: int, outcome: Outcome) -> None:
+    def _measure(self, design: Model, row: int, judged: Judgement) -> None:
         measures = self.goals.of_kind(Kind.MEASURE)
         try:
             analysis = analyze(design)
         except StabilizeError as error:
-            outcome.errors[row] = str(error)
+            judged.errors[row] = str(error)
             return
         for measure in measures:
             try:
-                outcome.known[measure][row] = analysis.value(measure.name.lower(), measure.class_name)
+                judged.known[measure][row] = analysis.value(measure.name.lower(), measure.class_name)
             except StabilizeError as error:
                 if measure.name.lower() not in set(analysis.table["measure"]) and not self._measured:
                     self._refuse_name(measure.name, analysis.table["measure"].tolist())
-                outcome.errors[row] = str(error)
+                judged.errors[row] = str(error)
         self._measured = True
 
     def _refuse_name(self, name: str, measures: list[str]) -> NoReturn:

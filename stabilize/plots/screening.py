@@ -1,5 +1,6 @@
 """A sweep as a figure: the indicators along one parameter, or a map of two."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 from stabilize.plots import style
+from stabilize.screening.contours import Outline, Survey, Test, map_axes
 from stabilize.screening.designs import Designs, GivenDesigns, Grid, make_designs
-from stabilize.screening.regions import Outline, Survey, Test, map_axes
 from stabilize.stability.findings import Findings, Verdict
 from stabilize.stability.methods import Method
 
@@ -80,7 +81,7 @@ def draw(model: Model, designs: Designs, depth: int, workers: int | None, ax: Ax
     key += _line(ax, survey, grid, _stable, "boundary", color="black")
     if is_map:
         look = style.indicator("load", label="load ρ = 1")
-        key += _line(ax, survey, grid, lambda found: found.figures["load"] < 1, **look)
+        key += _line(ax, survey, grid, lambda found: found.figure("load") < 1, **look)
     else:
         key += _indicators(ax, survey, grid)
     if is_map and not isinstance(designs, Grid) and len(designs) <= _MOST_DOTS:
@@ -118,9 +119,8 @@ class _Proofs(Survey):
         return found
 
 
-def _has_programs(found: Findings) -> Array:
-    figures = found.figures
-    return ~(np.isnan(figures["xi_stable"]) & np.isnan(figures["xi_unstable"]) & np.isnan(figures["eta"]))
+def _has_programs(found: Findings) -> Any:
+    return ~np.isnan([found.figure(name) for name in ("xi_stable", "xi_unstable", "eta")]).all(axis=0)
 
 
 def _stable(found: Findings) -> Any:
@@ -137,7 +137,7 @@ def _proved(survey: Survey, grid: Findings, programs: Method) -> tuple[Outline |
     found = survey.grid(programs)
     if not (applies := _has_programs(found)).any():
         return None, None
-    found.verdict = np.where(applies, found.verdict, grid.verdict)
+    found = replace(found, verdict=np.where(applies, found.verdict, grid.verdict))
     proofs = _Proofs(model, survey.axes, survey.fixed, survey.workers)
     possible = proofs.outline(found, lambda each: each.verdict <= Verdict.STABLE, programs)
     return proofs.outline(found, _stable, programs), possible
@@ -186,14 +186,14 @@ def _line(ax: Axes, survey: Survey, grid: Findings, test: Test, label: str, **lo
 
 def _label(model: Model, column: str) -> str:
     if column == "intensity" and isinstance(model, Queue) and model.has_rules:
-        return "effective load" if model.discipline.uses("priority") else "reproduction number"
+        return "effective load" if model.discipline.has_levels else "reproduction number"
     return str(style.INDICATORS[column]["label"])
 
 
 def _indicators(ax: Axes, survey: Survey, grid: Findings) -> list[Artist]:
     axis = survey.axes[0]
     rows = slice(0, 2 * len(axis.values), 2) if axis.whole else slice(len(axis.values))
-    figures = {name: grid.figures[name][rows] for name in style.INDICATORS}
+    figures = {name: grid.figure(name)[rows] for name in style.INDICATORS}
     if not np.isnan(figures["pseudo_load"]).all():  # with one phase the intensity is ρ₂ again
         del figures["intensity"]
     key: list[Artist] = []
@@ -208,7 +208,7 @@ def _indicators(ax: Axes, survey: Survey, grid: Findings) -> list[Artist]:
             marker = style.INDICATORS[name]["marker"] if marked else ""
             look = style.indicator(name, label=label, marker=marker)
             key += ax.plot(axis.values, values, markersize=4, **look)
-        if (infinite := np.isposinf(grid.figures[name][: len(places)])).any():
+        if (infinite := np.isposinf(grid.figure(name)[: len(places)])).any():
             look = style.indicator(name, label=f"{label} = ∞", linestyle="-", linewidth=4)
             height = np.where(infinite, 0.99 - 0.02 * bars, np.nan)
             # Each point is doubled, so that a lone one is still a segment.

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stabilize.errors import StabilizeError, printable
-from stabilize.files.tables import replacing
+from stabilize.files.replacing import replacing
 
 # From Okabe and Ito's palette. Series also differ in their dashes, so that they survive greyscale.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from stabilize.errors import ModelError, holding_warnings, quoted
-from stabilize.files.balance import NOISE
-from stabilize.files.schema import from_dict
+from stabilize.files.models.balance import NOISE
+from stabilize.files.models.schema import from_dict
 from stabilize.laws.law import Law
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from stabilize.errors import quoted
-from stabilize.files.balance import NOISE
-from stabilize.files.fields import Field, match_name
-from stabilize.files.matlab import is_matrix_text, parse_matrix
+from stabilize.files.matlab.typed import is_matrix_text, parse_matrix
+from stabilize.files.models.balance import NOISE
+from stabilize.files.models.fields import Field, match_name
 from stabilize.models.expression import CONSTANTS
 from stabilize.numerics.dense import Array, diagonal
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from stabilize import limits
-from stabilize.files.fields import Field
+from stabilize.files.models.fields import Field
 from stabilize.laws.law import Law
 from stabilize.numerics.dense import Array
 from stabilize.proofs.exact import Exact

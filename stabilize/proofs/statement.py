@@ -7,13 +7,13 @@ import numpy as np
 
 from stabilize import limits
 from stabilize.errors import quoted
-from stabilize.files.balance import ROUNDING
-from stabilize.files.fields import Context, Field, Table, as_float
-from stabilize.files.queues import CLASS_KEYS
-from stabilize.files.schema import Description
-from stabilize.models.document import from_arrays, restart_keys
+from stabilize.files.models.balance import ROUNDING
+from stabilize.files.models.fields import Context, Field, Table, as_float
+from stabilize.files.models.queues import CLASS_KEYS
+from stabilize.files.models.schema import Description
+from stabilize.models.document import restart_keys
 from stabilize.models.queue import Queue
-from stabilize.models.restart import Again
+from stabilize.models.restart import OnPreemption
 from stabilize.models.tree import TreeChain
 from stabilize.numerics.dense import Array, diagonal
 from stabilize.proofs.agreement import require_agreement
@@ -30,9 +30,7 @@ def statement(model: Queue | TreeChain) -> tuple[dict[str, Any], list[str]]:
     """The model, and notes on what was rounded or balanced."""
     if sum(array.size for array in model.arrays()) > _MOST_NUMBERS:
         raise NoProof(f"the model has over {_MOST_NUMBERS:,} numbers")
-    description = (
-        model.template if isinstance(model.template, Description) else Description(from_arrays(model))
-    )
+    description = model.template if isinstance(model.template, Description) else Description(model._keys())
     table, kind = description.outline(Context(labels=description.labels))
     read = Exact()
     time = "discrete" if model.discrete else "continuous"
@@ -55,21 +53,17 @@ def require_covered(queue: Queue) -> None:
         subject = f"class {quoted(name)}"
         for key in restart_keys(restart):
             raise NoProof(f"{subject} has `{key}`, which proofs do not cover; {instead}")
-        if restart.again not in (Again.FRESH, Again.IDENTICAL):
+        if restart.on_preemption not in (OnPreemption.FRESH, OnPreemption.IDENTICAL):
             raise NoProof(
-                f'{subject} has on_preemption = "{restart.again.value}", which proofs cover under lcfs-gpr '
-                f"only; {instead}"
+                f'{subject} has on_preemption = "{restart.on_preemption.value}", which proofs cover '
+                f"under lcfs-gpr only; {instead}"
             )
-        if restart.again is Again.IDENTICAL and service.densities():
+        if restart.keeps_size and service.densities():
             raise NoProof(
                 f"{subject} keeps its size, and proofs cover that for finitely many sizes: deterministic "
                 f"and empirical laws and their mixtures; {instead}"
             )
-    kept = [
-        law
-        for law, each in zip(queue.services, queue.restarts, strict=False)
-        if each.again is Again.IDENTICAL
-    ]
+    kept = [law for law, each in zip(queue.services, queue.restarts, strict=False) if each.keeps_size]
     sizes = sum(len(np.unique(law.atoms()[0])) for law in kept)
     most = min(_MOST_SIZES, _MOST_HEADS // queue.arrivals.phases)
     if sizes > most:
@@ -100,7 +94,7 @@ def _queue(read: Exact, table: Table, queue: Queue) -> dict[str, Any]:
         law = exact_law(read, entry["service"], queue.services[k], queue.discrete)
         classes[name] = {"service": law}
         if queue.has_rules:
-            classes[name]["on_preemption"] = queue.restarts[k].again.value
+            classes[name]["on_preemption"] = queue.restarts[k].on_preemption.value
         if queue.preemptions:
             (alpha, T), choice = as_phase_type(law), queue.preemptions[k].kind
             classes[name] = {

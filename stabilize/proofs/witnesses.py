@@ -13,7 +13,7 @@ from stabilize.chains.newton import Linearisation, NotConverged, like, minimal_s
 from stabilize.numerics.dense import EPS, Array
 from stabilize.proofs.checker.reach import Chain, Reach
 from stabilize.proofs.elimination import drawn_symbols, minimal_by_elimination
-from stabilize.stability.highs import maximise_margin
+from stabilize.stability.lp.highs import maximise_margin
 
 Witness = dict[str, Any]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from stabilize import limits
 from stabilize.errors import ModelError, StabilizeError, quoted, suggestion
-from stabilize.files.fields import Context, Field, match_name
+from stabilize.files.models.fields import Context, Field, match_name
 from stabilize.models.model import Model
 from stabilize.numerics.dense import Array
 

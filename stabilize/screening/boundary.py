@@ -9,12 +9,13 @@ import pandas as pd
 
 from stabilize.dtypes import TEXT
 from stabilize.errors import StabilizeError, holding_warnings, warn
-from stabilize.files.designs import label_beside_results
+from stabilize.files.tables.designs import label_beside_results
+from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model, one_model
 from stabilize.numerics.dense import Array
 from stabilize.screening.axes import Span, check_count, is_whole, number, parameter_named
-from stabilize.screening.bulk import chunk_size
-from stabilize.screening.edge import TOLERANCE, Reading, estimate, gauge, next_point
+from stabilize.screening.brackets import TOLERANCE, Brackets, estimate
+from stabilize.stability.distance import Reading, gauge
 from stabilize.stability.findings import VERDICTS, Verdict
 
 POINTS = 201
@@ -144,12 +145,30 @@ def _scan(model: Model, span: Span, whole: bool) -> tuple[Array, Reading]:
             raise too_often
         x, seen = joined(x, seen, block, read(block))
     most = len(x) + _MOST_ADDED_POINTS
-    while len(new := _further_points(x, seen, whole)):
-        if len(x) + len(new) > most:
+
+    def visit(_: Array, points: Array) -> tuple[Array, Array]:
+        """Every point that is read joins the scan, where it may show a further change."""
+        nonlocal x, seen
+        points = np.floor(points + 0.5) if whole else points
+        if len(x) + len(points) > most:
             raise too_often
         with holding_warnings():  # the first points have shown what there is to say
-            x, seen = joined(x, seen, new, read(new))
-    return x, seen
+            more = read(points)
+        x, seen = joined(x, seen, points, more)
+        return more.verdict, more.excess
+
+    while True:
+        ends, excess = np.array([x[:-1], x[1:]]), np.array([seen.excess[:-1], seen.excess[1:]])
+        size, dips = abs(ends).max(axis=0), _dips(x, seen)
+        wide = np.diff(x) > _tolerances(x, seen, whole)
+        changes = np.flatnonzero(wide & (seen.verdict[:-1] != seen.verdict[1:]))
+        beside_dips = np.flatnonzero(wide & (dips[:-1] | dips[1:]))
+        if not len(changes) and not len(beside_dips):
+            return x, seen
+        brackets = Brackets(visit, seen.verdict[:-1], ends, excess)
+        brackets.close(changes, 1 if whole else TOLERANCE * size, size, trust_chord=False)
+        if len(beside_dips):
+            visit(beside_dips, ends.mean(axis=0)[beside_dips])
 
 
 def _telling(x: Array, seen: Reading) -> tuple[Array, Reading]:
@@ -172,17 +191,13 @@ def _dips(x: Array, seen: Reading) -> Array:
     return dips
 
 
-def _further_points(x: Array, seen: Reading, whole: bool) -> Array:
-    a, b, excess = x[:-1], x[1:], seen.excess
-    size, failed = np.maximum(abs(a), abs(b)), seen.verdict == Verdict.ERROR
+def _tolerances(x: Array, seen: Reading, whole: bool) -> Array:
+    """How near each pair of neighbours must come."""
+    if whole:
+        return np.ones(len(x) - 1)
+    a, b, failed = x[:-1], x[1:], seen.verdict == Verdict.ERROR
     at_zero = np.where(failed[:-1] | failed[1:], _NEAREST_END, _NEAREST_CROSSING) * (x[-1] - x[0])
-    wide = b - a > (1 if whole else np.where((a == 0) | (b == 0), at_zero, TOLERANCE * size))
-    differ = wide & (seen.verdict[:-1] != seen.verdict[1:])
-    dip = _dips(x, seen)
-    halved = differ | (wide & (dip[:-1] | dip[1:]))
-    aimed = next_point(a[differ], b[differ], excess[:-1][differ], excess[1:][differ], size[differ])
-    new = np.concatenate([(a + b)[halved] / 2, aimed])
-    return np.setdiff1d(np.round(new) if whole else new, x)
+    return np.where((a == 0) | (b == 0), at_zero, TOLERANCE * np.maximum(abs(a), abs(b)))
 
 
 def _stretches(model: Model, name: str, x: Array, seen: Reading, whole: bool) -> list[Stretch]:

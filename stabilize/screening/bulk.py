@@ -8,23 +8,19 @@ import numpy as np
 import pandas as pd
 
 from stabilize.errors import StabilizeError
-from stabilize.files.reading import build_records
-from stabilize.files.records import Record
+from stabilize.files.models.reading import build_records
+from stabilize.files.models.records import Record
+from stabilize.models.chunks import CHUNK_ENTRIES, CHUNK_MODELS, chunks
 from stabilize.models.model import Model
-from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
-from stabilize.numerics.per_model import is_shared
 from stabilize.screening.workers import run
-from stabilize.stability.cascade import decide_apart
-from stabilize.stability.findings import Findings
+from stabilize.stability.findings import gathered
 from stabilize.stability.methods import Method, MethodName
+from stabilize.stability.routes import findings_of
 
 Task = Callable[[], pd.DataFrame]
 Stacks = list[tuple[Array, Model]]  # each with its positions in a table
 
-# A chunk's blocks stay near the size of a processor cache.
-_CHUNK_ENTRIES = 2**20
-_CHUNK_MODELS = 8192
 _TASK_RECORDS = 4096
 _TASK_CHARACTERS = 2**22
 
@@ -80,39 +76,13 @@ def classify_many(
 def classify_stacks(stacks: Stacks, method: Method) -> pd.DataFrame:
     """One table for stacks whose positions together make up its rows."""
     count = sum(len(stack) for _, stack in stacks)
+    found = gathered(count, ((positions, findings_of(stack, method)) for positions, stack in stacks))
     if len(stacks) == 1 and (np.diff(stacks[0][0]) == 1).all():
-        return findings_of(stacks[0][1], method).frame(stacks[0][1].names)
-    findings, names = Findings(count), np.empty(count, object)
+        return found.frame(stacks[0][1].names)
+    names = np.empty(count, object)
     for positions, stack in stacks:
         names[positions] = stack.names if stack.names.dtype == object else stack.names.astype(str)
-        findings.insert(positions, findings_of(stack, method))
-    return findings.frame(names)
-
-
-def findings_of(models: Model, method: Method) -> Findings:
-    if len(models) <= chunk_size(models):
-        return decide_apart(models, method)
-    found = Findings(len(models))
-    for part in chunks(models):
-        found.insert(np.arange(len(models))[part], decide_apart(models.take(part), method))
-    return found
-
-
-def chunk_size(stack: Model) -> int:
-    """How many of these models to work on at once. It depends on their shape alone."""
-    entries = sum(array[:1].size for array in stack.arrays() if array.ndim != 2 or not is_shared(array))
-    if isinstance(stack, Queue):
-        symbols = len(stack.classes)
-        if stack.discipline.follows_phases:
-            orders = [service.orders(stack.discrete) for service in stack.services]
-            symbols = sum(int(order.max(initial=1)) for order in orders if order is not None) ** 2
-        entries += symbols * (1 + len(stack.arrivals.batches)) * stack.arrivals.phases**2
-    return int(np.clip(_CHUNK_ENTRIES // max(entries, 1), 1, _CHUNK_MODELS))
-
-
-def chunks(stack: Model) -> Iterator[slice]:
-    size = chunk_size(stack)
-    return (slice(start, start + size) for start in range(0, len(stack), size))
+    return found.frame(names)
 
 
 def by_shape(members: Iterable[tuple[Sequence[int], Model]]) -> Stacks:
@@ -136,7 +106,7 @@ def model_tasks(models: Model | Iterable[Model], work: Callable[[Stacks], pd.Dat
                 f"item {position} is a {type(model).__name__}, not a model; "
                 "make models with read_models, from_dict or from_matrices"
             )
-        if loose and (len(model) > 1 or len(loose) == _CHUNK_MODELS or entries > 4 * _CHUNK_ENTRIES):
+        if loose and (len(model) > 1 or len(loose) == CHUNK_MODELS or entries > 4 * CHUNK_ENTRIES):
             yield partial(work, by_shape(loose))
             loose, entries = [], 0
         if len(model) == 1:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from stabilize.errors import StabilizeError, quoted, suggestion
-from stabilize.files.designs import DesignTable, read_designs
-from stabilize.files.schema import Description
+from stabilize.files.models.schema import Description
+from stabilize.files.tables.designs import DesignTable, read_designs
 from stabilize.files.text import FileName
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue

@@ -13,15 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stabilize.effective_load.curves import LoadCurve, curve_of, has_effective_load, with_traffic
+from stabilize.effective_load.with_rules import fixed_verdict
 from stabilize.errors import ModelError, warn
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
 from stabilize.models.traffic import chance_of_event, scaled
 from stabilize.numerics.dense import Array
-from stabilize.restarts.figure import fixed_verdict
-from stabilize.screening.edge import TOLERANCE, Reading, estimate, gauge, next_point
-from stabilize.screening.figures import Figure, figure_of, has_effective_load, with_traffic
-from stabilize.stability.findings import Verdict
+from stabilize.screening.brackets import TOLERANCE, Brackets
+from stabilize.stability.distance import Reading, gauge
+from stabilize.stability.findings import Verdict, by_sign
 
 NO_ARRIVALS = "a tree chain has no arrival rates to scale, so no headroom; use `boundary` on a parameter"
 
@@ -31,9 +32,6 @@ _STEPS = np.log(1.05) * np.arange(1, 2832)
 _STEPS_AT_ONCE = 16
 # The relative error that goes without a warning, the widest bracket that will do, and how many are tried.
 _PROMISED, _WIDEST, _TRIES = 1e-9, 1e-4, 6
-# Over a bracket this short, with a slope between these, neither the bend of the excess nor its rounding
-# moves the chord's zero by the tolerance. Verdicts any nearer the edge can need many more digits.
-_SHORT, _LEAST_SLOPE, _MOST_SLOPE = 1e-6, 2e-3, 100
 
 
 class Flips(NamedTuple):
@@ -70,20 +68,20 @@ def _follow(queue: Queue) -> tuple[Array, Array]:
     Each stands between two ends whose loads are on opposite sides of 1 by more than their error bounds. Ends
     that miss are moved to their chord's zero, and are set further apart if the bounds need it.
     """
-    figure, x, doubt = figure_of(queue), np.full(len(queue), np.nan), np.zeros(len(queue))
+    curve, x, doubt = curve_of(queue), np.full(len(queue), np.nan), np.zeros(len(queue))
     fixed = fixed_verdict(queue) if queue.has_rules else np.zeros(len(queue))
     x[fixed != 0] = np.inf * fixed[fixed != 0]
     if not len(rows := np.flatnonzero(fixed == 0)):
         return x, doubt
-    aimed = figure.aim(rows, np.zeros(len(rows))) if queue.has_one_flip() else _first_zero(figure, rows)
+    aimed = curve.aim(rows, np.zeros(len(rows))) if queue.has_one_flip() else _first_zero(curve, rows)
     half = np.full(len(rows), _PROMISED / 2)
     for _ in range(_TRIES):
         going = (abs(aimed) > half) & (abs(aimed) < _STRIDES[-1]) & (half <= _WIDEST)
         rows, aimed, half = rows[going], aimed[going], half[going]
         if not len(rows):
             break
-        below, bound = figure.bounded(rows, aimed - half)
-        above, other = figure.bounded(rows, aimed + half)
+        below, bound = curve.bounded(rows, aimed - half)
+        above, other = curve.bounded(rows, aimed + half)
         with np.errstate(all="ignore"):
             proved, slope = (below < -bound) & (above > other), (above - below) / (2 * half)
             # Where the bounds swamp the rise between the ends, the slope is unknown, and taken to be 1.
@@ -96,26 +94,25 @@ def _follow(queue: Queue) -> tuple[Array, Array]:
     return x, doubt
 
 
-def _first_zero(figure: Figure, rows: Array) -> Array:
+def _first_zero(curve: LoadCurve, rows: Array) -> Array:
     """Walk from the factor 1 in small steps, and aim within the first where the excess changes sign."""
-    last = figure.rough(rows, np.zeros(len(rows)))
-    away, starts, before = -np.sign(last), np.full(len(rows), np.nan), np.zeros(len(rows))
-    going, taken = np.flatnonzero(abs(away) == 1), 0
-    while len(going) and taken < len(_STEPS):
-        width = int(np.clip(256 // len(going), 1, _STEPS_AT_ONCE))
-        points, taken = away[going, None] * _STEPS[taken : taken + width], taken + width
-        many = figure_of(figure.queue.take(rows[going].repeat(points.shape[1])))
-        excess = many.rough(np.arange(points.size), points.ravel()).reshape(points.shape)
-        same = np.logical_and.accumulate(away[going, None] * excess < 0, axis=1).sum(axis=1)
-        points, excess = np.column_stack([before[going], points]), np.column_stack([last[going], excess])
-        each, ended = np.arange(len(going)), same < points.shape[1] - 1
-        before[going], last[going] = points[each, same], excess[each, same]
-        after, going, stopped = (each[ended], same[ended] + 1), going[~ended], going[ended]
-        starts[stopped] = estimate(before[stopped], points[after], last[stopped], excess[after])
-    aimed, known = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(starts))
-    if len(known):
-        aimed[known] = figure.aim(rows[known], starts[known])
-    return np.where(abs(away * (aimed - before) - _STEPS[0] / 2) <= _STEPS[0] / 2, aimed, np.nan)
+
+    def read(searches: Array, x: Array) -> tuple[Array, Array]:
+        excess = curve_of(curve.queue.take(rows[searches])).rough(np.arange(len(x)), x)
+        return by_sign(excess, 0), excess
+
+    count = len(rows)
+    verdict, excess = read(np.arange(count), np.zeros(count))
+    brackets, away = (
+        Brackets(read, verdict, np.zeros((2, count)), np.array([excess, excess])),
+        -np.sign(excess),
+    )
+    brackets.walk(np.flatnonzero(abs(away) == 1), away, _STEPS, np.full(count, np.inf), _STEPS_AT_ONCE)
+    aimed = np.full(count, np.nan)
+    if len(flipped := np.flatnonzero(brackets.flipped())):
+        aimed[flipped] = curve.aim(rows[flipped], brackets.crossing()[flipped])
+    within_the_step = (brackets.x.min(axis=0) <= aimed) & (aimed <= brackets.x.max(axis=0))
+    return np.where(within_the_step, aimed, np.nan)
 
 
 def _by_verdicts(models: Model) -> tuple[Flips, Array]:
@@ -160,79 +157,35 @@ def _fail(found: Flips, row: int, reason: str) -> None:
     found.factor[row], found.error[row] = np.nan, f"no headroom can be given: {reason}"
 
 
-class _Brackets:
-    """For each queue, log(factor) and the excess just before the flip (end 0) and after it (end 1)."""
-
-    def __init__(self, queue: Queue, now: Reading) -> None:
-        self.queue, self.stable = queue, now.verdict == Verdict.STABLE
-        self.x, self.excess = np.zeros((2, len(queue))), np.array([now.excess, now.excess])
-        self.flipped, self.critical = np.zeros((2, len(queue)), bool)  # the latter of end 1
-        self.error = np.full(len(queue), None)  # where end 1 is a failed computation rather than a flip
-
-    def visit(self, rows: Array, points: Array) -> None:
-        """Move the ends to each row's points, taken in order up to the first with another verdict."""
-        width = points.shape[1]
-        seen = gauge(scaled(self.queue.take(rows.repeat(width)), np.exp(points).ravel()))
-        same = seen.verdict == np.where(self.stable[rows], Verdict.STABLE, Verdict.UNSTABLE).repeat(width)
-        kept = np.logical_and.accumulate(same.reshape(points.shape), axis=1).sum(axis=1)
-        for end, column in enumerate((kept - 1, kept)):
-            moved = np.flatnonzero((column >= 0) & (column < width))
-            place, moved = moved * width + column[moved], rows[moved]
-            self.x[end, moved], self.excess[end, moved] = points.ravel()[place], seen.excess[place]
-        self.flipped[moved], self.error[moved] = True, seen.error[place]
-        self.critical[moved] = seen.verdict[place] == Verdict.CRITICAL
-
-    def walk(self, rows: Array) -> None:
-        """Away from the factor 1, until the verdict flips or there is nowhere to go."""
-        strides = self.queue.has_one_flip()
-        ladder, ceiling = _STRIDES if strides else _STEPS, np.log(_greatest_factor(self.queue.take(rows)))
-        while len(rows) and len(ladder):
-            width = 1 if strides else int(np.clip(256 // len(rows), 1, _STEPS_AT_ONCE))
-            points, ladder = np.where(self.stable[rows, None], 1, -1) * ladder[:width], ladder[width:]
-            self.visit(rows, np.minimum(points, ceiling[:, None]))
-            going = ~self.flipped[rows] & (self.x[0, rows] < ceiling)
-            rows, ceiling = rows[going], ceiling[going]
-
-    def close(self, rows: Array) -> None:
-        """Down to the tolerance, or until the chord over a short, steep bracket has stopped moving."""
-        widths, previous = np.full((3, len(rows)), np.inf), np.full(len(rows), np.inf)
-        while len(rows):
-            (a, b), (at_a, at_b) = self.x[:, rows], self.excess[:, rows]
-            width, guess = abs(b - a), estimate(a, b, at_a, at_b)
-            rise = abs(at_a) + abs(at_b)
-            steep = (rise > _LEAST_SLOPE * width) & (rise < _MOST_SLOPE * width) & (at_a != 0) & (at_b != 0)
-            settled = steep & (width <= _SHORT) & (abs(guess - previous) <= TOLERANCE / 4)
-            aimed = next_point(a, b, at_a, at_b, 1.0, steep * np.minimum(width, _SHORT) / 5)
-            points = np.where(width > widths[0] / 2, (a + b) / 2, aimed)  # three slow steps, then bisect
-            going = (width > TOLERANCE) & ~settled
-            rows, widths, previous = rows[going], np.vstack([widths[1:], width])[:, going], guess[going]
-            if len(rows):
-                self.visit(rows, points[going, None])
-
-    def cross(self, rows: Array) -> Array:
-        """How far beyond a critical end the other verdict is first met. 0 if it is not met nearby."""
-        away, other = np.where(self.stable, 1, -1), np.where(self.stable, Verdict.UNSTABLE, Verdict.STABLE)
-        widths, going, width = np.zeros(len(self.queue)), rows[self.critical[rows]], _PROMISED / 2
-        while len(going) and width <= _WIDEST:
-            part = self.queue.take(going)
-            factors = np.minimum(np.exp(self.x[1, going] + away[going] * width), _greatest_factor(part))
-            met = gauge(scaled(part, factors)).verdict == other[going]
-            widths[going[met]], going, width = width, going[~met], 10 * width
-        return widths[rows]
-
-
 def _search(queue: Queue, now: Reading, rows: Array, found: Flips) -> Array:
-    ends = _Brackets(queue, now)
-    ends.walk(rows)
-    ends.close(rows[ends.flipped[rows]])
-    found.factor[rows] = np.exp(estimate(*ends.x[:, rows], *ends.excess[:, rows]))
-    for row in rows[~ends.flipped[rows] | ends.error[rows].astype(bool)].tolist():
-        near, far = np.exp(ends.x[:, row])
-        if ends.flipped[row]:
-            reason = f"at the factor {far:.6g}, {ends.error[row]}"
-        elif queue.discrete and ends.stable[row]:
-            reason = _slots_are_full(near)
-        else:
-            reason = f"the verdict is still the same at the factor {near:.0e}"
-        _fail(found, row, reason)
-    return ends.cross(rows)
+    """Fill in the factors of these queues. Returns the errors of their logarithms."""
+
+    def gauged(searches: Array, x: Array) -> Reading:
+        return gauge(scaled(queue.take(searches), np.exp(x)))
+
+    stable, ceiling = now.verdict == Verdict.STABLE, np.log(_greatest_factor(queue))
+    away, start = np.where(stable, 1, -1), np.zeros((2, len(queue)))
+    brackets = Brackets(lambda *at: gauged(*at)[:2], now.verdict, start, start + now.excess)
+    ladder, at_once = (_STRIDES, 1) if queue.has_one_flip() else (_STEPS, _STEPS_AT_ONCE)
+    brackets.walk(rows, away, ladder, ceiling, at_once)
+    flipped, (near, far) = brackets.flipped(), brackets.x
+    brackets.close(rows[flipped[rows]], TOLERANCE, unit=1, trust_chord=True)
+    found.factor[rows] = np.exp(brackets.crossing()[rows])
+
+    for row in rows[~flipped[rows]]:
+        last = np.exp(near[row])
+        still = f"the verdict is still the same at the factor {last:.0e}"
+        _fail(found, row, _slots_are_full(last) if queue.discrete and stable[row] else still)
+    if len(failed := rows[brackets.far_verdict[rows] == Verdict.ERROR]):
+        for row, error in zip(failed, gauged(failed, far[failed]).error, strict=True):
+            _fail(found, row, f"at the factor {np.exp(far[row]):.6g}, {error}")
+
+    # Where the far end is critical, the flip is only known to lie before the first opposite verdict.
+    doubt, width = np.zeros(len(queue)), _PROMISED / 2
+    unsure = rows[brackets.far_verdict[rows] == Verdict.CRITICAL]
+    while len(unsure) and width <= _WIDEST:
+        beyond = gauged(unsure, np.minimum(far + away * width, ceiling)[unsure]).verdict
+        opposite = beyond == np.where(stable[unsure], Verdict.UNSTABLE, Verdict.STABLE)
+        doubt[unsure[opposite]] = width
+        unsure, width = unsure[~opposite], 10 * width
+    return doubt[rows]

@@ -10,13 +10,14 @@ import pandas as pd
 
 from stabilize.dtypes import TEXT
 from stabilize.errors import ModelError, StabilizeError
-from stabilize.files.cells import spelt_column
-from stabilize.files.design_keys import variants
-from stabilize.files.designs import DesignTable, label_beside_results
-from stabilize.files.schema import Description
+from stabilize.files.models.schema import Description
+from stabilize.files.tables.cells import spelt_column
+from stabilize.files.tables.design_keys import variants
+from stabilize.files.tables.designs import DesignTable, label_beside_results
+from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model, invalid, one_model
 from stabilize.models.queue import Queue
-from stabilize.screening.bulk import Stacks, Task, chunk_size, classify_stacks
+from stabilize.screening.bulk import Stacks, Task, classify_stacks
 from stabilize.screening.designs import Designs, GivenDesigns, make_designs
 from stabilize.screening.scaling import NO_ARRIVALS, flip_factors
 from stabilize.screening.workers import run

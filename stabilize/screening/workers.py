@@ -72,7 +72,7 @@ def _outcomes(
         with ThreadPoolExecutor(workers) as shared:
             yield from _submitted(chain(first, tasks), shared, workers)
         return
-    from stabilize.screening.pool import processes
+    from stabilize.screening.processes import processes
 
     with processes(workers) as pool:
         # On a failure the whole pool is killed, which loky cannot do once a task has been cancelled.

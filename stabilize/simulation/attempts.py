@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stabilize.models.restart import TIE, Again, Restart, saves
+from stabilize.models.restart import TIE, Restart, saves
 from stabilize.numerics.dense import Array
 from stabilize.numerics.jit import helper
 
@@ -36,8 +36,8 @@ def rule_of(restart: Restart) -> tuple[float, ...]:
         return absent if values is None else float(values[0])
 
     return (
-        restart.again is Again.FRESH,
-        restart.again is Again.RESUME,
+        restart.draws_afresh,
+        restart.resumes,
         number(restart.cost),
         number(restart.every),
         number(restart.save),

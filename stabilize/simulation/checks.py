@@ -8,7 +8,6 @@ from stabilize.errors import quoted
 from stabilize.laws.law import Law
 from stabilize.laws.phase_type import PhaseType
 from stabilize.models.queue import Queue
-from stabilize.models.restart import Again
 from stabilize.simulation import log
 from stabilize.simulation.intervals import SEGMENTS, estimate
 from stabilize.simulation.moves import off_diagonal
@@ -87,9 +86,9 @@ def heavy_tailed(queue: Queue) -> str | None:
         name, gamma = quoted(queue.classes[k]), _quiet_decay(queue, k)
         if gamma > 0:
             restart = queue.restarts[k]
-            if restart.again is Again.FRESH or restart.max_attempts is not None:
+            if restart.draws_afresh or restart.max_attempts is not None:
                 continue
-            if restart.again is Again.IDENTICAL and restart.every is None:
+            if restart.keeps_size and restart.every is None:
                 cause = f"the long jobs of class {name} restart so often that its time on the server has"
                 decay = law.decay_rate()[0]
                 if decay <= gamma:

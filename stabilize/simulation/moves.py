@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabilize.laws.phase_type import PhaseType
+from stabilize.laws.law import PhaseForm
 from stabilize.numerics.dense import Array
 from stabilize.numerics.jit import Kernel, helper
 from stabilize.simulation.log import ALWAYS
@@ -48,7 +48,7 @@ def moves(parts: Sequence[Edges], states: int, discrete: bool) -> Moves:
     return Moves(scales, starts, cumulative, targets, marks)
 
 
-def service_edges(law: PhaseType, first: int) -> list[Edges]:
+def service_edges(law: PhaseForm, first: int) -> list[Edges]:
     """State ``first`` draws a start phase, the phases follow it, and a service's end is marked."""
     return [
         edges(law.alpha, sources=first, targets=first + 1),

@@ -39,7 +39,7 @@ class Restarting(QueueEngine):
         state = np.zeros(1, _STATE)
         state["serving"], state["free"], state["end"] = _NOBODY, _NOBODY, np.inf
         rules = np.array([rule_of(each) for each in queue.restarts], RULE)
-        newest_first = not queue.discipline.uses("priority")
+        newest_first = not queue.discipline.has_levels
         self.kernel = _run
         self.own = jobs, state, rules, levels, lines, newest_first, self.capacity, self.watched
 

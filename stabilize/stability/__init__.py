@@ -1,1 +1,1 @@
-"""The linear programs, PFE, and the cascade that reaches a verdict."""
+"""The way to a verdict. Start at `routes`, which lists the steps of each method in order."""

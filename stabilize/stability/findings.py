@@ -1,6 +1,7 @@
-"""The columns of a classification, as they are filled in."""
+"""What a step towards a verdict finds, and how the findings of several steps combine."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 VerdictName = Literal["undecided", "stable", "unstable", "critical", "error"]
 Decider = Literal["lp-sq", "lp-usq", "eta", "pfe", "fpp", "pti", "load", "buffer", "drift"]
-VERDICTS, DECIDERS = get_args(VerdictName), (None, *get_args(Decider))
+VERDICTS = get_args(VerdictName)
 FIGURES = ("load", "pseudo_load", "xi_stable", "xi_unstable", "eta", "spectral_radius", "intensity")
 
 # Within this of 1, He and Li's closing scheme calls ρ₂ close to one. It is the band of their Figure 3.
@@ -25,53 +26,85 @@ class Verdict(IntEnum):
     UNDECIDED, STABLE, UNSTABLE, CRITICAL, ERROR = range(5)
 
 
-def by_sign(excess: Array, error: Array | float) -> Array:
-    """Stable where a figure is below its threshold by more than its error, and so on."""
-    return np.select([excess < -error, excess > error], [Verdict.STABLE, Verdict.UNSTABLE], Verdict.CRITICAL)
+class Reason(IntEnum):
+    """What reached a verdict. The column `decided_by` is coarser, and has the names in `DECIDED_BY`."""
+
+    NONE, LP_SQ, LP_USQ, ETA, PFE, FPP, PTI, LOAD, BUFFER = range(9)
+    LEVELS, EFFECTIVE_LOAD, NO_TRAFFIC, TRAP_PFE, TRAP_FPP = range(9, 14)
 
 
-@dataclass
+DECIDED_BY: tuple[Decider | None, ...] = (
+    *(None, "lp-sq", "lp-usq", "eta", "pfe", "fpp", "pti", "load", "buffer"),
+    *("drift", "pfe", "load", "pfe", "fpp"),
+)
+
+
+def by_sign(excess: Array, error: Array | float, within: Verdict = Verdict.CRITICAL) -> Array:
+    """Stable where a figure is below its threshold by more than its error, and unstable where above."""
+    return np.select([excess < -error, excess > error], [Verdict.STABLE, Verdict.UNSTABLE], within)
+
+
+def is_sure(verdicts: Array) -> Array:
+    return (verdicts == Verdict.STABLE) | (verdicts == Verdict.UNSTABLE)
+
+
+def program_reasons(verdicts: Array) -> Array:
+    """Which of LP-SQ and LP-USQ proves each verdict."""
+    return np.where(verdicts == Verdict.STABLE, Reason.LP_SQ, Reason.LP_USQ)
+
+
+@dataclass(frozen=True)
 class Findings:
-    """An entry per model. A figure that was not computed is NaN."""
+    """An entry per model. Steps return new ones, and change none."""
 
-    count: int
-    verdict: Array = field(init=False)
-    decided_by: Array = field(init=False)
-    figures: dict[str, Array] = field(init=False)
-    errors: dict[int, str] = field(default_factory=dict)
-    evidence: dict[str, Any] = field(default_factory=dict)  # of a single model: its chain, δ and v
+    verdict: Array
+    reason: Array
+    figures: Mapping[str, Array] = field(default_factory=dict)  # only those that some step computed
+    errors: Mapping[int, str] = field(default_factory=dict)
+    evidence: tuple[object, ...] = ()  # what the steps worked from, for the report on a single model
 
-    def __post_init__(self) -> None:
-        self.verdict, self.decided_by = np.zeros((2, self.count), np.int8)
-        self.figures = dict(zip(FIGURES, np.full((len(FIGURES), self.count), np.nan), strict=True))
+    def __len__(self) -> int:
+        return len(self.verdict)
 
-    def open(self, rows: Array) -> Array:
-        """Which of these rows have no verdict yet."""
-        return self.verdict[rows] == Verdict.UNDECIDED
+    def figure(self, name: str) -> Array:
+        """NaN where it was not computed."""
+        return self.figures[name] if name in self.figures else np.full(len(self), np.nan)
 
-    def decide(self, rows: Array, verdicts: Array | Verdict, by: str) -> None:
-        """Record verdicts, where they say something and none was reached before."""
-        verdicts = np.broadcast_to(verdicts, len(rows))
-        new = self.open(rows) & (verdicts != Verdict.UNDECIDED)
-        self.verdict[rows[new]] = verdicts[new]
-        self.decided_by[rows[new]] = DECIDERS.index(by)
+    def is_open(self) -> Array:
+        return self.verdict == Verdict.UNDECIDED
 
-    def fail(self, rows: Array, reasons: Any) -> None:
-        new = self.open(rows)
-        each = np.broadcast_to(np.array(reasons, object), len(rows))
-        self.errors.update(zip(rows[new].tolist(), each[new], strict=True))
-        self.verdict[rows[new]] = Verdict.ERROR
+    def failing(self, where: Array | bool, messages: Any) -> "Findings":
+        """With an error for each of these models that has no verdict. There is one message, or one each."""
+        rows = np.flatnonzero(where & self.is_open())
+        each = np.broadcast_to(np.array(messages, object), len(self))
+        verdict = self.verdict.copy()
+        verdict[rows] = Verdict.ERROR
+        return replace(self, verdict=verdict, errors={**self.errors, **{n: each[n] for n in rows.tolist()}})
 
-    def insert(self, rows: Array, part: "Findings") -> None:
-        self.verdict[rows], self.decided_by[rows] = part.verdict, part.decided_by
-        for name, values in part.figures.items():
-            self.figures[name][rows] = values
-        self.errors.update({int(rows[row]): reason for row, reason in part.errors.items()})
+    def followed_by(self, rows: Array, later: "Findings") -> "Findings":
+        """With what a later step found for these models.
+
+        Its figures replace earlier ones. Its verdicts fill in those that were open, and `stable` or
+        `unstable` also overrules `critical` or an error. Nothing overrules `stable` or `unstable`.
+        """
+        before = self.verdict[rows]
+        taken = (before == Verdict.UNDECIDED) | (is_sure(later.verdict) & ~is_sure(before))
+        verdict, reason = self.verdict.copy(), self.reason.copy()
+        verdict[rows[taken]], reason[rows[taken]] = later.verdict[taken], later.reason[taken]
+
+        figures = dict(self.figures)
+        for name, values in later.figures.items():
+            figures[name] = self.figure(name).copy()
+            figures[name][rows] = values
+
+        errors = {int(rows[n]): message for n, message in later.errors.items()} | dict(self.errors)
+        errors = {n: message for n, message in errors.items() if verdict[n] == Verdict.ERROR}
+        return Findings(verdict, reason, figures, errors, self.evidence + later.evidence)
 
     def borderline(self) -> tuple[Array, Array]:
         """Whether ρ₂ is close to 1, and where that is missing: all but the undecided rows that have a ρ₂."""
-        pseudo_load = self.figures["pseudo_load"]
-        return abs(pseudo_load - 1) <= BORDERLINE, (self.verdict != Verdict.UNDECIDED) | np.isnan(pseudo_load)
+        pseudo_load = self.figure("pseudo_load")
+        return abs(pseudo_load - 1) <= BORDERLINE, ~self.is_open() | np.isnan(pseudo_load)
 
     def frame(self, names: Array) -> "pd.DataFrame":
         import pandas as pd
@@ -86,14 +119,42 @@ class Findings:
                 array = pa.array([value and printable(value) for value in values], pa.large_string())
             return pd.array(array if codes is None else array.take(codes), dtype=TEXT)
 
-        reasons = np.zeros(self.count, np.int64)
-        reasons[list(self.errors)] = np.arange(1, len(self.errors) + 1)
+        messages = np.zeros(len(self), np.int64)
+        messages[list(self.errors)] = np.arange(1, len(self.errors) + 1)
         columns = {
             "name": text(names),
             "verdict": text(VERDICTS, self.verdict),
-            "decided_by": text(DECIDERS, self.decided_by),
-            **self.figures,
+            "decided_by": text(DECIDED_BY, self.reason),
+            **{name: self.figure(name) for name in FIGURES},
             "borderline": pd.arrays.BooleanArray(*self.borderline()),
-            "error": text([None, *self.errors.values()], reasons),
+            "error": text([None, *self.errors.values()], messages),
         }
         return pd.DataFrame(columns, copy=False)
+
+
+def decided(verdicts: Array, by: Reason | Array, *evidence: object, **figures: Array) -> Findings:
+    reason = np.where(verdicts == Verdict.UNDECIDED, Reason.NONE, by)
+    return Findings(verdicts.astype(np.int8), reason.astype(np.int8), figures, evidence=evidence)
+
+
+def undecided(count: int, *evidence: object, **figures: Array) -> Findings:
+    return Findings(np.zeros(count, np.int8), np.zeros(count, np.int8), figures, evidence=evidence)
+
+
+def gathered(count: int, parts: Iterable[tuple[Array, Findings]]) -> Findings:
+    """The findings of so many models, from those of groups with their positions. The rest are undecided."""
+    verdict, reason = np.zeros((2, count), np.int8)
+    figures: dict[str, Array] = {}
+    errors: dict[int, str] = {}
+    evidence: list[object] = []
+    for rows, part in parts:
+        if len(rows) == count and (rows[1:] > rows[:-1]).all():
+            return part
+        verdict[rows], reason[rows] = part.verdict, part.reason
+        for name, values in part.figures.items():
+            if name not in figures:
+                figures[name] = np.full(count, np.nan)
+            figures[name][rows] = values
+        errors |= {int(rows[n]): message for n, message in part.errors.items()}
+        evidence += part.evidence
+    return Findings(verdict, reason, figures, errors, tuple(evidence))

@@ -23,15 +23,15 @@ class Method:
         if not isinstance(self.depth, Integral) or self.depth < 0:
             raise StabilizeError(f"depth is {quoted(self.depth)}; give a whole number, 0 or more")
         object.__setattr__(self, "depth", int(self.depth))
-        if self.depth and not self.solves_programs:
+        if self.depth and name not in ("auto", "all", "lp"):
             raise StabilizeError(
                 f"the method {name} solves no linear program, so it has no depth; use auto, all or lp"
             )
 
-    @property
-    def solves_programs(self) -> bool:
-        return self.name in ("auto", "all", "lp")
-
     def warn_if_heuristic(self) -> None:
         if self.name == "pti":
             warn("pti is a heuristic: with several arrival phases ρ₂ can be on the wrong side of 1")
+
+
+class TowardsEdge(Method):
+    """Not a user's choice: the route that a search takes, which also tells how far the edge is."""

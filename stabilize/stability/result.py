@@ -1,26 +1,40 @@
 """Classifying one model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from stabilize.chains.build import chains, lasting
-from stabilize.chains.chain import Chain
+from stabilize.chains.build import chains, without_transients
 from stabilize.chains.newton import Linearisation
-from stabilize.chains.structure import Fate
+from stabilize.chains.structure import Trapping
 from stabilize.display import Shown, Summary
+from stabilize.effective_load.load import Load
 from stabilize.errors import ModelError, located
 from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
-from stabilize.stability.cascade import decide
+from stabilize.stability.chain_steps import ChainCase
 from stabilize.stability.explain import explain
-from stabilize.stability.findings import DECIDERS, VERDICTS, Decider, Findings, VerdictName
+from stabilize.stability.findings import (
+    DECIDED_BY,
+    FIGURES,
+    VERDICTS,
+    Decider,
+    Findings,
+    Reason,
+    Verdict,
+    VerdictName,
+)
+from stabilize.stability.fixed_point.pfe import perron
+from stabilize.stability.lp.solve import Solution
 from stabilize.stability.methods import Method, MethodName
-from stabilize.stability.pfe import perron
-from stabilize.stability.same_size import on_fresh_sizes
+from stabilize.stability.notes import notes_on
+from stabilize.stability.routes import decide
+
+Evidence = TypeVar("Evidence")
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +78,7 @@ class Classification(Shown):
     borderline: bool | None
     error: str | None
     _model: Model = field(compare=False)
-    _evidence: dict[str, Any] = field(compare=False)
+    _found: Findings = field(compare=False)
 
     @property
     def delta(self) -> Array | None:
@@ -72,44 +86,65 @@ class Classification(Shown):
 
         At depth d there is a weight for each window of d + 1 symbols, and `v` has shape (K^d, m).
         """
-        return self._evidence.get("delta")
+        return None if self._solution is None else self._solution.delta[0]
 
     @property
     def v(self) -> Array | None:
         """The test function's value for each phase that is not transient; the last is 0."""
-        return self._evidence.get("v")
+        return None if self._solution is None else self._solution.v[0]
 
     @property
     def symbols(self) -> tuple[str, ...]:
         """What `delta`, `X` and `P` are indexed by: the classes or symbols that ever reach the top."""
-        return () if self._chain is None else tuple(map(str, self._chain.symbols))
+        return () if self._case is None else tuple(map(str, self._case.chain.symbols))
 
     @cached_property
     def X(self) -> Array | None:
         """The stochastic fixed point, shape (K, m, m), computed on first use. None if there is none."""
-        if self._chain is None or self._evidence["fate"] is not Fate.FREE:
+        if self._case is None or self._case.trapping is not Trapping.NONE:
             return None
-        found = perron(self._chain)
+        found = perron(self._case.chain)
         return None if np.isnan(found.radius[0]) else found.X[0]
 
     @cached_property
     def P(self) -> Array | None:
         """P(X), of order K·m, with the phase running fastest."""
-        if self._chain is None or self.X is None:
+        if self._case is None or self.X is None:
             return None
-        return Linearisation(self._chain.rules, self._chain.A[0], self.X).P
-
-    @cached_property
-    def _chain(self) -> Chain | None:
-        model = self._model
-        if "chain" not in self._evidence and self.pseudo_load is not None and isinstance(model, Queue):
-            _, self._evidence["chain"], self._evidence["fate"] = next(chains(next(lasting(model))[1]))
-        return self._evidence.get("chain")
+        return Linearisation(self._case.chain.rules, self._case.chain.A[0], self.X).P
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What else there is to know, such as the class that starves. Worked out on first use."""
-        return (*self._evidence.get("notes", ()), *on_fresh_sizes(self._model, self.verdict))
+        if self._live is None:
+            return ()
+        return tuple(notes_on(self._live, Verdict(self._found.verdict[0]), next(self._evidence(Load), None)))
+
+    def _evidence(self, kind: type[Evidence]) -> Iterator[Evidence]:
+        return (each for each in self._found.evidence if isinstance(each, kind))
+
+    @property
+    def _solution(self) -> Solution | None:
+        """Of the program that decided."""
+        return next(
+            (each for each in self._evidence(Solution) if each.verdicts[0] != Verdict.UNDECIDED), None
+        )
+
+    @cached_property
+    def _live(self) -> Queue | None:
+        """The queue that the steps saw. None for a tree chain, for no traffic, or for no verdict."""
+        if not isinstance(self._model, Queue) or not self.load or self.verdict == "error":
+            return None
+        return next(without_transients(self._model))[1]
+
+    @cached_property
+    def _case(self) -> ChainCase | None:
+        """The chain that a step used. If a step before the chain decided, it is built now."""
+        case = next(self._evidence(ChainCase), None)
+        if case is None and self.pseudo_load is not None and self._live is not None:
+            _, chain, trapping = next(chains(self._live))
+            return ChainCase(chain, np.zeros(1, bool), trapping, is_users_own=False)
+        return case
 
     def to_dict(self) -> dict[str, Any]:
         """The row that `classify_many` would give.
@@ -129,7 +164,7 @@ class Classification(Shown):
 
     def _summary(self) -> Summary:
         has_rules = isinstance(self._model, Queue) and self._model.has_rules
-        return explain(self.to_dict(), self.notes, has_rules)
+        return explain(self.to_dict(), Reason(self._found.reason[0]), self.notes, has_rules)
 
 
 def classify(model: Model, method: MethodName = "auto", *, depth: int = 0) -> Classification:
@@ -175,17 +210,16 @@ def classify_one(model: Model, method: Method) -> tuple[Classification, Findings
         found = decide(model, method)
     except ModelError as error:
         raise ModelError(located(model.source, str(error))) from None
-    figures = {
-        name: None if np.isnan(values[0]) else float(values[0]) for name, values in found.figures.items()
-    }
+    values = {name: float(found.figure(name)[0]) for name in FIGURES}
+    figures = {name: None if np.isnan(value) else value for name, value in values.items()}
     close, missing = found.borderline()
     return Classification(
         model.name,
         VERDICTS[found.verdict[0]],
-        DECIDERS[found.decided_by[0]],
+        DECIDED_BY[found.reason[0]],
         **figures,
         borderline=None if missing[0] else bool(close[0]),
         error=found.errors.get(0),
         _model=model,
-        _evidence=found.evidence,
+        _found=found,
     ), found

@@ -1,77 +1,48 @@
-"""Telling the user when a verdict rests on restarts that draw a fresh size, as real jobs' do not."""
+"""The verdict that a queue would have if the jobs that draw a fresh size kept theirs, as real jobs do."""
 
 from dataclasses import replace
 
-from stabilize.chains.build import lasting
-from stabilize.disciplines import LCFS_REPEAT
+from stabilize.chains.build import without_transients
+from stabilize.effective_load.job import outrunning
 from stabilize.errors import ModelError, holding_warnings
 from stabilize.laws.law import Law
-from stabilize.models.model import Model
 from stabilize.models.queue import Queue
-from stabilize.models.restart import Again
-from stabilize.restarts.job import outrunning
-from stabilize.restarts.priority import levels_of
-from stabilize.stability.cascade import decide
-from stabilize.stability.findings import VERDICTS
+from stabilize.models.restart import OnPreemption
+from stabilize.stability.findings import Verdict
 from stabilize.stability.methods import Method
+from stabilize.stability.routes import decide
 
-_FRESH = "A restart draws a fresh service time here."
-_KEPT = 'If a job kept its size (on_preemption = "repeat-identical")'
 # Past this the second verdict could take far longer than the first.
-_MOST_PHASES = 24
+MOST_PHASES = 24
 
 
-def on_fresh_sizes(model: Model, verdict: str) -> list[str]:
-    if not isinstance(model, Queue) or verdict == "error":
-        return []
-    exposed = model.arrivals.rates[0] > 0
-    if any(can and each.kind == "repeat" for can, each in zip(exposed, model.preemptions, strict=False)):
-        return [f"{_FRESH} {_KEPT}, which needs {LCFS_REPEAT}, the verdict might differ."]
-    if model.discipline.uses("priority"):
-        exposed &= levels_of(model)[0] > levels_of(model).min()
-    fresh = [
-        bool(can) and each.again is Again.FRESH for can, each in zip(exposed, model.restarts, strict=False)
-    ]
-    if not any(fresh):
-        return []
-    laws = [law for is_fresh, law in zip(fresh, model.services, strict=True) if is_fresh]
-    if all(map(_fixed, laws)):
-        return [f"{_FRESH} As sizes are fixed, that is the same as keeping them."]
-    if model.discrete or model.buffer is not None:  # which have no rule but the fresh one
-        return [_FRESH]
-    unknown = f"{_FRESH} {_KEPT}, the verdict might differ."
-    if model.arrivals.phases > _MOST_PHASES:
-        return [unknown]
-    uncapped = all(each.max_attempts is None for each in model.restarts)
-    if uncapped and any(law.decay_rate()[0] == 0 for law in laws):
-        other = "unstable" if verdict == "unstable" else "unstable at any load"
-    elif uncapped and not model.discipline.uses("priority") and _outrun(model, laws):
-        other = "unstable"
-    else:
-        other = _verdict_with_sizes_kept(model, fresh)
-    if other == "error":
-        return [unknown]
-    return [_FRESH if other == verdict else f"{_FRESH} {_KEPT}, the queue would be {other}."]
+def has_heavy_tail(queue: Queue, fresh: list[int]) -> bool:
+    """Whether one of these classes would be unstable at any load."""
+    return _is_uncapped(queue) and any(queue.services[k].decay_rate()[0] == 0 for k in fresh)
 
 
-def _fixed(law: Law) -> bool:
-    listed = law.listed()
-    return listed is not None and listed[0].min() == listed[0].max()
-
-
-def _outrun(queue: Queue, laws: list[Law]) -> bool:
-    """Whether a tail alone settles it under LCFS, which takes no quadrature."""
-    arrivals = next(lasting(queue))[1].arrivals
-    return any(outrunning(law, arrivals.D0, arrivals.batch_rates())[1][0] for law in laws)
-
-
-def _verdict_with_sizes_kept(queue: Queue, fresh: list[bool]) -> str:
-    each = zip(fresh, queue.restarts, strict=True)
-    kept = tuple(
-        replace(restart, again=Again.IDENTICAL) if is_fresh else restart for is_fresh, restart in each
-    )
+def verdict_with_sizes_kept(queue: Queue, fresh: list[int]) -> Verdict:
+    """``fresh`` lists the classes to change."""
+    if has_heavy_tail(queue, fresh) or any(_is_outrun(queue, queue.services[k]) for k in fresh):
+        return Verdict.UNSTABLE
+    restarts = list(queue.restarts)
+    for k in fresh:
+        restarts[k] = replace(restarts[k], on_preemption=OnPreemption.IDENTICAL)
     try:
         with holding_warnings():
-            return VERDICTS[decide(replace(queue, restarts=kept), Method("fast")).verdict[0]]
+            return Verdict(decide(replace(queue, restarts=tuple(restarts)), Method("fast")).verdict[0])
     except ModelError:
-        return "error"
+        return Verdict.ERROR
+
+
+def _is_uncapped(queue: Queue) -> bool:
+    return all(each.max_attempts is None for each in queue.restarts)
+
+
+def _is_outrun(queue: Queue, law: Law) -> bool:
+    """Whether, under LCFS, interruptions come faster than the law's tail thins. That takes no quadrature."""
+    if queue.discipline.has_levels or not _is_uncapped(queue):
+        return False
+    _, live = next(without_transients(queue))
+    _, outrun = outrunning(law, live.arrivals.D0, live.arrivals.batch_rates())
+    return bool(outrun[0])

@@ -12,7 +12,7 @@ import pytest
 from helpers import MODELS, exponential
 
 import stabilize
-from stabilize.files.templates import TEMPLATES
+from stabilize.files.models.templates import TEMPLATES
 
 EXAMPLE = MODELS / "repeat-batches.toml"
 

@@ -7,7 +7,7 @@ import stabilize
 from stabilize import ModelError, StabilizeError, classify
 from stabilize.disciplines import DISCIPLINES
 from stabilize.errors import fold, suggestion
-from stabilize.models.restart import Again
+from stabilize.models.restart import OnPreemption
 from stabilize.stability.methods import METHODS
 from stabilize.vocabulary import ADVICE, MEANINGS, SYNONYMS
 
@@ -42,9 +42,9 @@ def test_other_words_for_disciplines(cli, word, ours):
     assert f"called '{ours}'" in outcome.err or f'discipline = "{ours}"' in outcome.out
 
 
-@pytest.mark.parametrize(("word", "ours"), [("PRI", Again.IDENTICAL), ("prs", Again.RESUME)])
+@pytest.mark.parametrize(("word", "ours"), [("PRI", OnPreemption.IDENTICAL), ("prs", OnPreemption.RESUME)])
 def test_other_words_for_rules(word, ours):
-    assert queue("lcfs-repeat", word).restarts[0].again is ours
+    assert queue("lcfs-repeat", word).restarts[0].on_preemption is ours
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_a_slip_is_put_right():
 
 
 def test_the_vocabulary_is_complete_and_consistent():
-    assert set(MEANINGS) == {*DISCIPLINES, *METHODS, *(rule.value for rule in Again)}
+    assert set(MEANINGS) == {*DISCIPLINES, *METHODS, *(rule.value for rule in OnPreemption)}
     assert set(SYNONYMS.values()) <= set(MEANINGS)
     assert not set(SYNONYMS) & set(map(fold, MEANINGS))
     assert all(fold(word) == word for advice in ADVICE for word in advice.words.split())

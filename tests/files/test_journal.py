@@ -10,7 +10,7 @@ from filelock import FileLock
 from helpers import STORED
 
 from stabilize import StabilizeError, StabilizeWarning
-from stabilize.files.journal import Journal, digest
+from stabilize.files.tables.journal import Journal, digest
 
 MODELS = STORED / "run-1" / "m.jsonl"
 ROWS = pd.DataFrame({"x": [1, 2]})

@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 import stabilize
 from stabilize import ModelError, StabilizeWarning, classify
-from stabilize.files.fields import Context, Field
+from stabilize.files.models.fields import Context, Field
 
 T = [[-10, 5], [0, -8]]
 

@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stabilize
-from stabilize.files import reading
-from stabilize.files.lookalikes import lookalikes
+from stabilize.files.models import reading
+from stabilize.files.models.lookalikes import lookalikes
 
 TOML = (MODELS / "fixed-jobs.toml").read_text()
 DOCUMENT = tomllib.loads(TOML)
@@ -133,7 +133,7 @@ def assert_read_as_one_by_one(path, monkeypatch, lines):
     path.write_text("\n".join(lines), "utf-8")
     tables = []
     for least in (2, len(lines) + 1):
-        monkeypatch.setattr("stabilize.files.lookalikes._WORTH_A_PATTERN", least)
+        monkeypatch.setattr("stabilize.files.models.lookalikes._WORTH_A_PATTERN", least)
         models = stabilize.read_models(path)
         tables.append(stabilize.classify_many(models, "fast").assign(source=[m.source for m in models]))
     pd.testing.assert_frame_equal(*tables, check_exact=True)

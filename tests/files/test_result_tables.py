@@ -13,8 +13,8 @@ import pytest
 from helpers import MODELS
 
 from stabilize import StabilizeError
-from stabilize.files import workbook_writing
-from stabilize.files.tables import save
+from stabilize.files.tables import workbook_writing
+from stabilize.files.tables.writing import save
 from stabilize.screening import sweep as sweeping
 
 FIXED = MODELS / "fixed-jobs.toml"

@@ -19,7 +19,7 @@ import stabilize
 from stabilize import limits
 from stabilize.disciplines import DISCIPLINES
 from stabilize.errors import holding_warnings
-from stabilize.files.writing import write_model
+from stabilize.files.models.writing import write_model
 
 SAMPLES = sorted(path.stem for path in MODELS.glob("*.toml"))
 LAST_DIGITS = 2e-15

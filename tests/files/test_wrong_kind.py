@@ -5,7 +5,7 @@ import pytest
 
 import stabilize
 from stabilize.errors import ModelError
-from stabilize.fitting.reading import read_log
+from stabilize.files.logs.reading import read_log
 
 PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\x07\x80\0\0\x05\x50\x08\x06\0\0\0"
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import expm, null_space
 
+from stabilize.files.logs.log import JobLog
 from stabilize.fitting.arrivals import Ties, job_gaps, log_likelihood, process, settled, stream_of
 from stabilize.fitting.em import Branches, Gaps, expect, step
-from stabilize.fitting.log import JobLog
 from stabilize.fitting.phases import fit_branches
 
 seeds = st.integers(0, 2**32)

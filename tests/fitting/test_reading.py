@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 from stabilize import ModelError, StabilizeWarning
 from stabilize.errors import holding_warnings
-from stabilize.fitting import columns
-from stabilize.fitting.reading import read_log
+from stabilize.files.logs import columns
+from stabilize.files.logs.reading import read_log
 
 # Across midnight and the end of a month.
 START, TIMES, SIZES = datetime(2025, 1, 31, 23, 59, 30), [0, 45, 43_300], [1.125, 90, 3725]

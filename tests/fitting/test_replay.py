@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 from stabilize.disciplines import FCFS, LCFS_REPEAT, PRIORITY
 from stabilize.fitting.replay import Replay
 from stabilize.fitting.request import Server
-from stabilize.models.restart import Again
+from stabilize.models.restart import OnPreemption
 
-SAME = Server(LCFS_REPEAT, Again.IDENTICAL)
+SAME = Server(LCFS_REPEAT, OnPreemption.IDENTICAL)
 
 
 def replay(gaps, sizes, server, classes=None):
@@ -28,8 +28,8 @@ def test_a_long_job_needs_a_gap_for_itself_and_the_job_that_opens_it():
 def test_a_server_that_loses_no_work_can_be_filled():
     for server in (
         Server(FCFS, None),
-        Server(LCFS_REPEAT, Again.RESUME),
-        Server(PRIORITY, Again.FRESH, (1,)),
+        Server(LCFS_REPEAT, OnPreemption.RESUME),
+        Server(PRIORITY, OnPreemption.FRESH, (1,)),
     ):
         assert replay([1, 10, 1], [4, 1, 2, 1], server).headroom() == 2
 
@@ -37,9 +37,13 @@ def test_a_server_that_loses_no_work_can_be_filled():
 @pytest.mark.parametrize(
     ("again", "draw", "edge"),
     [
-        (Again.IDENTICAL, lambda rng, n: np.ones(n), math.log(2)),
-        (Again.IDENTICAL, lambda rng, n: rng.uniform(0, 1, n), brentq(lambda x: math.expm1(x) / x - 2, 1, 2)),
-        (Again.FRESH, lambda rng, n: rng.exponential(1, n), 1),
+        (OnPreemption.IDENTICAL, lambda rng, n: np.ones(n), math.log(2)),
+        (
+            OnPreemption.IDENTICAL,
+            lambda rng, n: rng.uniform(0, 1, n),
+            brentq(lambda x: math.expm1(x) / x - 2, 1, 2),
+        ),
+        (OnPreemption.FRESH, lambda rng, n: rng.exponential(1, n), 1),
     ],
 )
 def test_poisson_arrivals_under_lcfs_meet_the_closed_form(again, draw, edge):
@@ -52,10 +56,12 @@ def test_fresh_sizes_do_not_lock_in_step_with_a_short_loop():
     """With equal gaps an attempt succeeds or fails on its own, so the edge is where one job ends per gap."""
     sizes = np.tile([1.0, 1.0, 100.0], 20)
     # A gap of k short jobs ends 2/3 + ... + (2/3)^k of them on average, which passes 1 at k = 2.
-    assert replay(np.ones(59), sizes, Server(LCFS_REPEAT, Again.FRESH)).headroom() == pytest.approx(0.5, 1e-3)
+    assert replay(np.ones(59), sizes, Server(LCFS_REPEAT, OnPreemption.FRESH)).headroom() == pytest.approx(
+        0.5, 1e-3
+    )
 
 
-@pytest.mark.parametrize("again", [Again.IDENTICAL, Again.FRESH])
+@pytest.mark.parametrize("again", [OnPreemption.IDENTICAL, OnPreemption.FRESH])
 def test_three_poisson_levels_meet_gavers_formula(again):
     rng, lowest = np.random.default_rng(0), np.array([1.0, 3.0])
     classes = rng.integers(3, size=60_000)
@@ -64,7 +70,7 @@ def test_three_poisson_levels_meet_gavers_formula(again):
     def effective_load(factor):
         a = factor / 3
         same, fresh = np.exp(2 * a * lowest).mean(), 1 / np.exp(-2 * a * lowest).mean()
-        return 0.5 * a + math.expm1(a) + ((fresh if again is Again.FRESH else same) - 1) / 2
+        return 0.5 * a + math.expm1(a) + ((fresh if again is OnPreemption.FRESH else same) - 1) / 2
 
     found = replay(rng.exponential(1, len(classes) - 1), sizes, Server(PRIORITY, again, (1, 5, 9)), classes)
     assert found.headroom() == pytest.approx(brentq(lambda x: effective_load(x) - 1, 0.1, 2), rel=0.015)
@@ -85,5 +91,5 @@ def test_the_backlog_agrees_with_a_clock_that_ticks(jobs, newest):
                 serving, done = first, done + 1 if first == serving else 1
                 if done == sizes[first]:
                     present.remove(first)
-    server = SAME if newest else Server(PRIORITY, Again.IDENTICAL, (1, 2, 3))
+    server = SAME if newest else Server(PRIORITY, OnPreemption.IDENTICAL, (1, 2, 3))
     assert replay(gaps[:-1], sizes, server, classes).backlog().tolist() == found

@@ -9,7 +9,7 @@ from mpmath import mp
 from reference import generator
 
 import stabilize
-from stabilize.chains.repeat import attempts
+from stabilize.chains.repeat import attempts_of
 
 ARRIVALS = {
     "defective": ([[0, 3, 0], [0, 0, 3], [0, 0, 0]], [[0, 0, 0], [0, 0, 0], [3, 0, 0]]),
@@ -85,7 +85,7 @@ def matrix_transform(transform, moves, D):
 
 
 def computed(service, moves, D):
-    found = attempts(marked_queue(moves, {"a": D}, {"a": service}))
+    found = attempts_of(marked_queue(moves, {"a": D}, {"a": service}))
     return found.F[0, 0], found.C[0, 0], found.error[0]
 
 
@@ -137,7 +137,7 @@ def test_infinite_load_can_be_stable():
 )
 def test_slotted_laws_against_their_series(service, pmf):
     D0, D = np.array([[0.4, 0.15], [0.3, 0.3]]), [[0.15, 0.3], [0.4, 0]]
-    found = attempts(marked_queue(D0, {"a": D}, {"a": service}, time="discrete"))
+    found = attempts_of(marked_queue(D0, {"a": D}, {"a": service}, time="discrete"))
     mass = np.array([pmf(n) for n in range(1, 100)])
     powers = np.array([np.linalg.matrix_power(D0, n) for n in range(99)])
     np.testing.assert_allclose(found.F[0, 0], np.tensordot(mass, powers, 1), rtol=1e-12)
@@ -153,7 +153,7 @@ def test_slotted_laws_against_their_series(service, pmf):
     ],
 )
 def test_slotted_laws_that_reach_far(law, rate, generating):
-    found = attempts(marked_queue(1 - rate, {"a": rate}, {"a": law}, time="discrete"))
+    found = attempts_of(marked_queue(1 - rate, {"a": rate}, {"a": law}, time="discrete"))
     with mp.workdps(30):
         z = 1 - mp.mpf(rate)
         F = generating(z) / z

@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal
 
 import stabilize
 from stabilize import classify, classify_many, from_matrices, random_matrices, random_models
-from stabilize.files.journal import Journal
+from stabilize.files.tables.journal import Journal
 from stabilize.screening import bulk
 
 COMMAND = [sys.executable, "-m", "stabilize"]
@@ -76,7 +76,7 @@ def test_random_models_are_seeded_and_span_their_load():
 
 @pytest.mark.parametrize("method", ["auto", "fast"])
 def test_the_table_does_not_depend_on_who_computes_it(monkeypatch, method):
-    monkeypatch.setattr(bulk, "_CHUNK_MODELS", 20)
+    monkeypatch.setattr("stabilize.models.chunks.CHUNK_MODELS", 20)
     models = random_models(100, load=(0.9, 1.1))
     alone = classify_many(models, method, workers=1)
     assert_frame_equal(classify_many(models, method, workers=2), alone, check_exact=True)

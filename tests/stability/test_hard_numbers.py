@@ -10,8 +10,8 @@ from reference import exact, generator, reference_verdict, solve, transform
 
 import stabilize
 from experiments.benchmark import stiff
-from stabilize.chains.repeat import attempts
-from stabilize.chains.returns import Returns
+from stabilize.chains.repeat import attempts_of
+from stabilize.effective_load.fresh import FreshInterruptions
 from stabilize.numerics.stein import solve_stein
 
 COMPLETE = ("auto", "all", "fast", "pfe")
@@ -252,7 +252,7 @@ def error_over_bound(seed):
     """At the edge of a stiff model, where it matters."""
     parts = stiff_model(seed)
     factor = stabilize.headroom(marked_queue(*parts(1)))
-    returns = Returns(attempts(marked_queue(*parts(factor))))
+    returns = FreshInterruptions(attempts_of(marked_queue(*parts(factor))))
     returns.settle()
     (load,), (bound,), _ = returns.bounded()
     assert load == pytest.approx(1, abs=1e-9)
@@ -266,7 +266,9 @@ def test_the_effective_load_is_within_its_bound(seed):
 
 @pytest.fixture
 def no_decimals(monkeypatch):
-    monkeypatch.setattr("stabilize.stability.pfe.refine", lambda *_: pytest.fail("floats should do"))
+    monkeypatch.setattr(
+        "stabilize.stability.fixed_point.pfe.refine", lambda *_: pytest.fail("floats should do")
+    )
 
 
 @pytest.mark.usefixtures("no_decimals")
@@ -289,7 +291,7 @@ def test_no_bound_is_given_at_the_solution_that_is_not_positive(swap):
     """The first phase is overloaded, yet U = D all but solves the equation, as if each job ended there."""
     batches = {"a": np.diag([3.0, 0.1]), "b": np.diag([1.0, 0.2])}
     model = marked_queue([[0, 9 * swap], [swap, 0]], batches, {"a": fixed(0.4), "b": fixed(0.1)})
-    load, bound, _ = Returns(attempts(model), np.eye(2)[None] + swap).bounded()
+    load, bound, _ = FreshInterruptions(attempts_of(model), np.eye(2)[None] + swap).bounded()
     assert np.isfinite(load[0])
     assert np.isnan(bound[0])
 
@@ -306,9 +308,9 @@ def test_newton_gives_up_soon_where_rounding_drives_its_steps(monkeypatch):
     """Beside fast phases, the first pair and the second trade places once in 1e13 units of time."""
     moves = np.kron([[0, 0.1], [30, 0]], np.eye(2)) + np.kron(np.eye(2), [[0, 1e-13], [3e-13, 0]])
     batches = {"a": np.diag([0, 0, 0.05, 0.05]), "b": np.diag([0.8, 0.8, 0, 0])}
-    returns = Returns(attempts(marked_queue(moves, batches, {"a": fixed(1), "b": fixed(1.1)})))
+    returns = FreshInterruptions(attempts_of(marked_queue(moves, batches, {"a": fixed(1), "b": fixed(1.1)})))
     solver = Mock(wraps=solve_stein)
-    monkeypatch.setattr("stabilize.chains.returns.solve_stein", solver)
+    monkeypatch.setattr("stabilize.effective_load.fresh.solve_stein", solver)
     returns.settle()
     assert solver.call_count < 300
 

@@ -14,8 +14,8 @@ from scipy.optimize import linprog
 
 import stabilize
 from stabilize import classify
-from stabilize.stability import highs
-from stabilize.stability.highs import maximise_margin
+from stabilize.stability.lp import highs
+from stabilize.stability.lp.highs import maximise_margin
 
 
 def programs(seed, count, rows, weights, free):

@@ -9,8 +9,11 @@ from hypothesis import strategies as st
 import stabilize
 from experiments.benchmark.textbook import optima, with_linprog
 from stabilize import classify, classify_many, from_matrices, random_matrices, random_models
-from stabilize.chains import newton, returns
-from stabilize.stability import highs, pfe, programs
+from stabilize.chains import newton
+from stabilize.effective_load import fresh as returns
+from stabilize.stability.fixed_point import pfe
+from stabilize.stability.lp import highs
+from stabilize.stability.lp import solve as programs
 
 seeds, sizes = st.integers(0, 2**32), st.integers(1, 4)
 

@@ -7,10 +7,10 @@ the panels are divided. This is the paper's (8).
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from stabilize.measures.foreground.lengths import Lengths
 from stabilize.numerics.dense import Array
+from stabilize.numerics.gauss import gauss_rules
 
 _EXHAUSTED = 1e-13  # a Lanczos vector this short shows that the law has no more points to tell apart
 
@@ -70,24 +70,8 @@ def _rules(law: Lengths, low: float, high: float, orders: tuple[int, int]) -> li
         return [(values, masses)] * len(orders)
     variable = np.log(values / high) if low else values / high
     centre = masses @ variable / masses.sum()
-    variable = variable - centre
-
-    # The Lanczos process gives the tridiagonal matrix of the law's orthogonal polynomials.
-    basis, diagonal, beside = [np.sqrt(masses / masses.sum())], [], []
-    for _ in range(orders[-1]):
-        vector, known = variable * basis[-1], np.array(basis)
-        diagonal.append(vector @ basis[-1])
-        for _ in range(2):  # once leaves rounding along the known vectors
-            vector -= (known @ vector) @ known
-        beside.append(np.linalg.norm(vector))
-        if beside[-1] <= _EXHAUSTED:
-            break
-        basis.append(vector / beside[-1])
-
-    # Its eigenvalues are the nodes, and the squares of its eigenvectors' first entries the weights.
     rules = []
-    for order in np.minimum(orders, len(diagonal)):
-        roots, vectors = eigh_tridiagonal(diagonal[:order], beside[: order - 1])
+    for (roots,), (weights,) in gauss_rules(variable[None] - centre, masses[None], orders, _EXHAUSTED):
         nodes = high * (np.exp(roots + centre) if low else roots + centre)
-        rules.append((np.clip(nodes, values[0], values[-1]), masses.sum() * vectors[0] ** 2))
+        rules.append((np.clip(nodes, values[0], values[-1]), weights))
     return rules

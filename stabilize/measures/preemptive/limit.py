@@ -19,7 +19,7 @@ from stabilize.errors import StabilizeError
 from stabilize.measures.preemptive.places import JobStack, Level
 from stabilize.numerics.busy import respond, solve_busy_period
 from stabilize.numerics.dense import EPS, Array
-from stabilize.stability.pfe import perron
+from stabilize.stability.fixed_point.pfe import perron
 
 _SWEEPS = 300  # from one place to the next, before the verdict's chain is asked
 _NEWTON_AFTER = (6, 60)  # so many sweeps, which also settle which entries of U are positive

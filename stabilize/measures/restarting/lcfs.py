@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from stabilize.effective_load.interruptions import Equation, interruptions
+from stabilize.effective_load.job import Job, prepare
+from stabilize.effective_load.lcfs import lcfs_jobs
 from stabilize.measures.restarting.means import LEVEL, Means, PerJob
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import EPS, Array
 from stabilize.numerics.markov import stationary
-from stabilize.restarts.busy import Equation, interruptions
-from stabilize.restarts.job import Job, prepare
-from stabilize.restarts.lcfs import lcfs_jobs
 
 _DOUBTFUL, _USELESS = 1e-6, 1e-2  # the relative errors past which it is remarked on, and refused
 

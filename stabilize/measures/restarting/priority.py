@@ -13,17 +13,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from stabilize.effective_load.job import Job, grows_exponentially, prepare
+from stabilize.effective_load.priority import levels_of, poisson_job
+from stabilize.effective_load.sizes import Sizes
 from stabilize.laws.atoms import Atoms
 from stabilize.laws.law import Law
 from stabilize.measures.restarting.means import LEVEL, Means, PerJob
 from stabilize.measures.solver import no_method
 from stabilize.models.queue import Queue
-from stabilize.models.restart import Again, Restart
+from stabilize.models.restart import OnPreemption, Restart
 from stabilize.numerics.dense import Array
 from stabilize.numerics.markov import balanced
-from stabilize.restarts.job import Job, grows_exponentially, prepare
-from stabilize.restarts.priority import levels_of, poisson_job
-from stabilize.restarts.sizes import Sizes
 
 _SLOW = 1e-100  # ε, over the total rate of arrivals
 _MANY_TRIES = 100.0  # their logarithm, past which a job's T is exponential to every digit
@@ -88,12 +88,12 @@ def _counts(sizes: Sizes, every: float, a: float) -> bool:
 def _second_moment(law: Law, restart: Restart, a: float, busy: Array, slow: float) -> float:
     """E[T²], where ``busy`` holds the two moments of B."""
     cost, stretch = 0.0 if restart.cost is None else float(restart.cost[0]), 1 + a * busy[0]
-    if restart.again is Again.RESUME:
+    if restart.resumes:
         first = second = 0.0  # the moments of a set-up's own T
         if cost:
             setup = Atoms(np.array([cost]), np.array([[cost]]), np.ones((1, 1)))
             first = stretch * np.expm1(a * cost) / a
-            second = _second_moment(setup, Restart(Again.IDENTICAL), a, busy, slow)
+            second = _second_moment(setup, Restart(OnPreemption.IDENTICAL), a, busy, slow)
         pause = busy[0] + first, busy[1] + 2 * busy[0] * first + second
         return float(2 * law.moments()[0][2] * (1 + a * pause[0]) ** 2 + law.mean[0] * a * pause[1])
 

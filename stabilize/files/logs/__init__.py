@@ -1,0 +1,1 @@
+"""Logs of jobs: their columns, dates, units and time zones."""

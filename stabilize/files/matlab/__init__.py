@@ -1,0 +1,1 @@
+"""Matrices as MATLAB, Octave, BuTools and their like print or save them."""

@@ -1,0 +1,1 @@
+"""Model files: from their text to models, and back."""

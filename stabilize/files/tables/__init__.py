@@ -1,0 +1,1 @@
+"""Tables: the one reader, tables of designs, and results."""
