@@ -80,6 +80,27 @@ def holding_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+_on_command_line = False
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """While the command runs, `option` gives flags."""
+    global _on_command_line
+    _on_command_line = True
+    try:
+        yield
+    finally:
+        _on_command_line = False
+
+
+def option(argument: str, flag: str | None = None) -> str:
+    """An option as its user wrote it: `time_zone` in Python, and --time-zone, or ``flag``, in the command."""
+    if _on_command_line:
+        return flag or "--" + argument.replace("_", "-")
+    return f"`{argument}`"
+
+
 def printable(text: str) -> str:
     """Users' text with anything that would steer a terminal spelt out."""
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -10,7 +10,7 @@ import typer
 from stabilize.cli import analyze, classify, fit, optimize, prove, screen, simulate
 from stabilize.cli.console import say, working
 from stabilize.cli.options import Command
-from stabilize.errors import StabilizeError, StabilizeWarning
+from stabilize.errors import StabilizeError, StabilizeWarning, naming_flags
 from stabilize.process import collect_rarely
 
 _MOST_WARNINGS = 20
@@ -63,7 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), naming_flags():
         warnings.simplefilter("always", StabilizeWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:

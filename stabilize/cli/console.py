@@ -23,7 +23,7 @@ def say(message: str) -> None:
 
 @contextmanager
 def progress(
-    total: Callable[[], int | None], done: int = 0, shown: bool = True
+    label: str, total: Callable[[], int | None], done: int = 0, shown: bool = True
 ) -> Iterator[Callable[[int], None]]:
     """A bar, on a terminal only. Yields the function that advances it."""
     if not (shown and sys.stderr.isatty()):
@@ -32,7 +32,7 @@ def progress(
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-    columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    columns = label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     console = Console(stderr=True, soft_wrap=True)
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     task = bar.add_task("", total=total(), completed=done)

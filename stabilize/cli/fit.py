@@ -80,7 +80,7 @@ def fit(
         from stabilize.plots import style
 
         ax = destination.axes(plot)
-    with progress(lambda: 1 + steps(request)) as advance:
+    with progress("fitting", lambda: 1 + steps(request)) as advance:
         jobs = read_log(
             log,
             time=time,

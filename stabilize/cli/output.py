@@ -100,7 +100,7 @@ class Output:
 
         def computed(done: int) -> Any:
             shown = self.path is not None or not sys.stdout.isatty()
-            with dask_client(scheduler) as client, progress(total, done, shown) as advance:
+            with dask_client(scheduler) as client, progress("rows", total, done, shown) as advance:
                 for frame in run(tasks(done), workers, client):
                     advance(len(frame))
                     yield frame

@@ -146,7 +146,7 @@ def _classified(model: Model, designs: DesignTable, method: Method, headroom: bo
         for rows, stack in stacks:
             found = flip_factors(stack)
             factors[rows], errors[rows] = found.factor, found.error
-        table.insert(len(table.columns) - 1, "headroom", factors)
+        table.insert(list(table.columns).index("error"), "headroom", factors)
         table["error"] = table["error"].fillna(pd.Series(errors, dtype=TEXT))
     results, own = dict(table.items()), designs.frame.reset_index(drop=True)
     columns = {"name": results.pop("name")}

@@ -128,6 +128,7 @@ class Findings:
             **{name: self.figure(name) for name in FIGURES},
             "borderline": pd.arrays.BooleanArray(*self.borderline()),
             "error": text([None, *self.errors.values()], messages),
+            "intensity_error": self.figure("intensity_error"),  # last, as released columns keep their places
         }
         return pd.DataFrame(columns, copy=False)
 

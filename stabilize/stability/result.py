@@ -49,6 +49,10 @@ class Classification(Shown):
         The model, the verdict, what reached it, and why there is none.
     load, pseudo_load, spectral_radius, intensity : float
         ρ, ρ₂, sp(P), and a figure that is below 1 exactly when the queue is stable.
+    intensity_error : float
+        The 95% half-width of an `intensity` that was simulated.
+    stable : bool
+        Whether the verdict is "stable". It is False for "critical", "undecided" and "error" too.
     xi_stable, xi_unstable, eta : float
         The optima of LP-SQ, LP-USQ and the η program.
     borderline : bool
@@ -77,8 +81,14 @@ class Classification(Shown):
     intensity: float | None
     borderline: bool | None
     error: str | None
+    intensity_error: float | None
     _model: Model = field(compare=False)
     _found: Findings = field(compare=False)
+
+    @property
+    def stable(self) -> bool:
+        """Whether the verdict is "stable"."""
+        return self.verdict == "stable"
 
     @property
     def delta(self) -> Array | None:
@@ -210,7 +220,7 @@ def classify_one(model: Model, method: Method) -> tuple[Classification, Findings
         found = decide(model, method)
     except ModelError as error:
         raise ModelError(located(model.source, str(error))) from None
-    values = {name: float(found.figure(name)[0]) for name in FIGURES}
+    values = {name: float(found.figure(name)[0]) for name in (*FIGURES, "intensity_error")}
     figures = {name: None if np.isnan(value) else value for name, value in values.items()}
     close, missing = found.borderline()
     return Classification(

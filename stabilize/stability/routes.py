@@ -4,7 +4,6 @@ Every verdict comes from `decide`, whether `classify` asks for it or a search do
 in `chain_steps` and `queue_steps`.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -32,8 +31,11 @@ from stabilize.stability.steps import Step, always, if_open, if_sure, if_unsure,
 
 def decide(models: Model, method: Method) -> Findings:
     """Bad numbers and failed computations become error rows. A chain too large to build raises."""
-    route: Callable[..., Findings] = _queue if isinstance(models, Queue) else _by_method
-    return in_order(models, always(_invalid), if_open(partial(route, method=method)))
+
+    def by_kind(valid: Model) -> Findings:
+        return _queue(valid, method) if isinstance(valid, Queue) else _by_method(valid, method)
+
+    return in_order(models, always(_invalid), if_open(by_kind))
 
 
 def findings_of(models: Model, method: Method) -> Findings:
@@ -72,8 +74,9 @@ def _by_method(models: Model, method: Method) -> Findings:
     """For tree chains, or for queues that have traffic, lose work, and have no transient phase."""
     if isinstance(method, TowardsEdge):
         return _towards_edge(models)
-    route = ROUTES[models.discipline] if isinstance(models, Queue) else _tree_chain
-    return route(models, method)
+    if isinstance(models, Queue):
+        return ROUTES[models.discipline](models, method)
+    return _tree_chain(models, method)
 
 
 def _towards_edge(models: Model) -> Findings:

@@ -69,7 +69,7 @@ def test_the_spinner_gives_way_to_a_bar_and_comes_back(attach):
     terminal = attach()
     with working(typed=False):
         terminal.await_spinner()
-        with progress(lambda: 10, 3):
+        with progress("rows", lambda: 10, 3):
             time.sleep(0.05)
             (line,) = terminal.screen()
             assert "3/10" in line and "working" not in line

@@ -12,6 +12,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -131,8 +132,12 @@ class Journal:
 
     def continued(self, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         """The rows kept so far and then these, each kept before it is passed on."""
-        yield from (from_arrow(_read(piece)) for piece in self._pieces)
-        for frame in frames:
+        frames = iter(frames)
+        first = list(islice(frames, 1))
+        for piece in self._pieces:
+            kept = from_arrow(_read(piece))
+            yield _with_columns(kept, first[0].columns) if first else kept
+        for frame in chain(first, frames):
             self.append(frame)
             yield frame
 
@@ -152,6 +157,11 @@ class Journal:
         # The manifest goes last, so that a kill on the way leaves a run that is still known as ours.
         for file in [*self.folder.glob("*.arrow"), *self.folder.glob(".*.tmp"), self.folder / _MANIFEST]:
             file.unlink(missing_ok=True)
+
+
+def _with_columns(kept: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
+    """Rows of an earlier release, whose columns kept their places. Those added since are left empty."""
+    return kept.set_axis(columns[: kept.shape[1]], axis="columns").reindex(columns=columns)
 
 
 def _read(piece: Path) -> pa.Table:
