@@ -49,3 +49,15 @@ TimeZone = Annotated[
     str | None,
     typer.Option("--time-zone", metavar="NAME", help="Such as Europe/Berlin, for dates that name no zone."),
 ]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--where",
+        metavar="CONDITION",
+        help='Read only rows such as "state=done". Also !=, <, <=, >, >= and ~ (contains). May be repeated.',
+    ),
+]
+Slots = Annotated[
+    str | None,
+    typer.Option("--slots", metavar="COLUMN", help="How many servers each job holds at once.  [default: 1]"),
+]

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from stabilize import limits
-from stabilize.errors import ModelError, quoted, warn
-from stabilize.files.logs import columns, dates, units, zones
+from stabilize.errors import ModelError, option, quoted, warn
+from stabilize.files.logs import columns, conditions, dates, units, zones
 from stabilize.files.logs.log import JobLog, LeftOut
 from stabilize.files.logs.resolution import resolution
 from stabilize.files.logs.sizes import Sizes, names_in, read_sizes
+from stabilize.files.logs.slots import Slots, read_slots
 from stabilize.files.logs.times import TimeReader, Times
 from stabilize.files.tables import sheets
 from stabilize.files.tables.sheet_formats import read_sheet
@@ -40,6 +41,8 @@ def read_log(
     date: str | int | None = None,
     date_order: str | None = None,
     time_zone: str | None = None,
+    where: str | Sequence[str] | None = None,
+    slots: str | int | None = None,
 ) -> JobLog:
     """The usable rows of a log, in order of time. A warning counts the others, by reason.
 
@@ -63,6 +66,11 @@ def read_log(
         Needed if dates such as 01/02/2025 leave it open.
     time_zone : str, optional
         Such as "Europe/Berlin", for dates that name none. It matters across a change of the clocks.
+    where : str or list of str, optional
+        Conditions that a row must all meet, such as "state=done": a column, one of =, !=, <, <=, >, >= and
+        ~ (contains), and a value.
+    slots : str or int, optional
+        The column of the number of servers that each job holds at once.
 
     Returns
     -------
@@ -79,10 +87,15 @@ def read_log(
     if date_order is not None and (date_order := str(date_order).lower()) not in dates.ORDERS:
         raise ModelError(f"--date-order {quoted(date_order)}: use one of {', '.join(dates.ORDERS)}")
     zone = None if time_zone is None else zones.zone_named(time_zone)
-    names = [str(name) for name in (time, date, class_column) if name is not None]
+    wanted = conditions.parse(where)
+    names = [str(name) for name in (time, date, class_column, slots) if name is not None]
+    names += [condition.column for condition in wanted]
     sheet = _open(log, names + ([] if duration is None else names_in(str(duration))))
+    rows_in_file = len(sheet.numbers)
+    for condition in wanted if rows_in_file else ():
+        sheet = sheet.only(conditions.rows_that_meet(condition, TimeReader(sheet, date_order, zone)))
 
-    stamps = [columns.require(sheet, str(time), "--time")]
+    stamps = [columns.require(sheet, str(time), option("time"))]
     if date is not None:
         stamps.insert(0, columns.require(sheet, str(date), "--date"))
     labels = None if class_column is None else columns.require(sheet, str(class_column), "--class")
@@ -91,8 +104,9 @@ def read_log(
     reader = TimeReader(sheet, date_order, zone)
     clock = reader.read_pair(*stamps) if date is not None else _read_clock(reader, stamps[0], time_unit)
     sizes = None if duration is None else read_sizes(reader, str(duration), duration_unit, clock)
+    widths = None if slots is None else read_slots(sheet, str(slots))
 
-    rows = _usable(sheet, clock, stamps, sizes)
+    rows = _usable(sheet, clock, stamps, sizes, widths)
     rows = rows[np.argsort(clock.values[rows], kind="stable")]
     times = (clock.values[rows] - clock.values[rows[0]]) * clock.scale
     _check_gaps(sheet, times, rows)
@@ -102,8 +116,19 @@ def read_log(
     known = clock.values[np.isfinite(clock.values)] * clock.scale
     step = resolution(known, rounding=2 * float(np.spacing(np.abs(known).max())))
     seconds = None if sizes is None else sizes.seconds[rows]
-    left_out = None if sizes is None else _left_out(clock, sizes, rows)
-    return JobLog(sheet.source, times, seconds, classes, class_names, step, len(sheet.numbers), left_out)
+    starts = None if sizes is None else sizes.starts
+    return JobLog(
+        sheet.source,
+        times,
+        seconds,
+        classes,
+        class_names,
+        step,
+        rows_in_file,
+        left_out=None if sizes is None else _left_out(clock, sizes, widths, rows),
+        slots=None if widths is None else widths.counts[rows].astype(np.int64),
+        starts=None if starts is None else starts[rows] - clock.values[rows[0]] * clock.scale,
+    )
 
 
 def _open(log: FileName | pd.DataFrame, names: Sequence[str]) -> Sheet:
@@ -135,7 +160,9 @@ def _read_clock(reader: TimeReader, column: pd.Series, unit: str | None) -> Time
     return clock
 
 
-def _usable(sheet: Sheet, clock: Times, stamps: list[pd.Series], sizes: Sizes | None) -> Array:
+def _usable(
+    sheet: Sheet, clock: Times, stamps: list[pd.Series], sizes: Sizes | None, slots: Slots | None
+) -> Array:
     """The rows that have a time and a size. Each of the others is counted once, under its first fault."""
     faults = [("no time that can be read", np.isnan(clock.values), stamps)]
     if sizes is not None:
@@ -143,6 +170,11 @@ def _usable(sheet: Sheet, clock: Times, stamps: list[pd.Series], sizes: Sizes | 
             ("no size that can be read", np.isnan(sizes.seconds), sizes.cells),
             ("a size of zero", sizes.seconds == 0, sizes.cells),
             ("a negative size", sizes.seconds < 0, sizes.cells),
+        ]
+    if slots is not None:
+        faults += [
+            ("no number of slots", np.isnan(slots.counts), [slots.cells]),
+            ("no slots", slots.counts == 0, [slots.cells]),
         ]
     usable, reasons = np.ones(len(clock.values), bool), []
     for reason, faulty, cells in faults:
@@ -162,11 +194,13 @@ def _usable(sheet: Sheet, clock: Times, stamps: list[pd.Series], sizes: Sizes | 
     return np.flatnonzero(usable)
 
 
-def _left_out(clock: Times, sizes: Sizes, rows: Array) -> LeftOut | None:
+def _left_out(clock: Times, sizes: Sizes, slots: Slots | None, rows: Array) -> LeftOut | None:
     """``rows`` are the usable ones, in order of time."""
     times = (clock.values - clock.values[rows[0]]) * clock.scale
     jobs = np.where(np.isnan(times), sizes.seconds > 0, (times >= 0) & (times <= times[rows[-1]]))
     jobs[rows] = False
+    if slots is not None:
+        jobs &= slots.counts != 0  # such a job asks nothing of these servers
     return LeftOut(times[jobs], sizes.seconds[jobs] == 0) if jobs.any() else None
 
 

@@ -16,6 +16,8 @@ from stabilize.numerics.dense import Array
 # These give a length of time in the unit of their arguments.
 _KEEP_UNITS = (np.add, np.subtract, np.negative, np.positive, np.minimum, np.maximum, np.absolute)
 _SHIFT = 2.0**20
+# If more jobs than this share "start" before they arrive, the column is a length of time and no moment.
+_EARLY_STARTS = 0.01
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Sizes:
     seconds: Array  # NaN where there is none
     cells: list[pd.Series]  # the columns that they come from
     unitless: list[str]  # those that were taken for seconds with nothing to say so
+    starts: Array | None  # in seconds on the clock of the arrivals, if a size is an end less a start
 
 
 def names_in(duration: str) -> list[str]:
@@ -82,7 +85,21 @@ def read_sizes(reader: TimeReader, duration: str, unit: str | None, clock: Times
                 'write an end less a start, as in "finished - started"'
             )
     unitless = [times.label for times in read.values() if in_seconds and times.unit is None]
-    return Sizes(np.where(np.isfinite(seconds), seconds, np.nan), list(cells.values()), unitless)
+    seconds = np.where(np.isfinite(seconds), seconds, np.nan)
+    return Sizes(seconds, list(cells.values()), unitless, _starts(expression, read, clock))
+
+
+def _starts(expression: Expression, read: dict[str, Times], clock: Times) -> Array | None:
+    """The second column of a difference, if it holds moments at or after the arrivals."""
+    head, terms = expression.term
+    if head is not np.subtract or len(read) != 2 or any(kind != "name" for kind, _ in terms):
+        return None
+    start = read[terms[1][1]]
+    if start.dated != clock.dated:
+        return None
+    starts = start.values * start.scale + (start.origin * start.scale - clock.origin * clock.scale)
+    waits = starts - clock.values * clock.scale
+    return starts if start.dated or (waits < 0).sum() <= _EARLY_STARTS * (waits >= 0).sum() else None
 
 
 def _resolve(reader: TimeReader, duration: str) -> tuple[Expression, dict[str, pd.Series]]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -64,6 +64,10 @@ class Sheet:
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.numbers[row]}"
+
+    def only(self, kept: Array) -> "Sheet":
+        """With the rows at which ``kept`` is true."""
+        return replace(self, cells=self.cells[kept].reset_index(drop=True), numbers=self.numbers[kept])
 
 
 def position_label(place: int) -> str:
