@@ -1,9 +1,10 @@
-"""∫ e^{-sy} P(Y > y) dy for a continuous law of scipy.stats, at any s, however fast e^{-sy} turns.
+"""∫ e^{-sy} P(Y > y) dy for a law with a density, at any s, however fast e^{-sy} turns.
 
 The tail is fitted once by a Legendre series on each of some panels. Against an exponential, those
 series can be integrated exactly, which is Filon's idea.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -38,15 +39,20 @@ class Fit(NamedTuple):
 
 @lru_cache(maxsize=256)
 def fit_tail(variate: Variate) -> Fit:
+    least, most = variate.support
+    spread = raw_moments(Placed(variate, -least))[0][1]
+    return fit_survival(partial(survival, variate), least, most, spread)
+
+
+def fit_survival(sf: Callable[[Array], Array], least: float, most: float, spread: float) -> Fit:
+    """The fit of ``sf`` from ``least`` to ``most``. ``spread`` is its integral there."""
     with quietly():
-        least, most = variate.support
-        spread = raw_moments(Placed(variate, -least))[0][1]
         edges = np.unique(np.minimum(np.append(0, spread * 2.0 ** np.arange(350)), most - least))
-        alive = np.logical_and.accumulate(survival(variate, least + edges[:-1]) * edges[1:] > 1e-18 * spread)
+        alive = np.logical_and.accumulate(sf(least + edges[:-1]) * edges[1:] > 1e-18 * spread)
         starts, halves = edges[:-1][alive], np.diff(edges)[alive] / 2
         done: list[tuple[Array, ...]] = []
         while len(starts):
-            tails = np.nan_to_num(survival(variate, least + starts[:, None] + np.outer(halves, 1 + _NODES)))
+            tails = np.nan_to_num(sf(least + starts[:, None] + np.outer(halves, 1 + _NODES)))
             # A misfit counts against the mean, and in full unless it is confined to a sliver.
             misfit = abs(tails @ _PROJECTION[:, -2:]).sum(axis=1) * np.minimum(halves / spread * 1e4, 1)
             rough = misfit * np.maximum(halves / spread, 1) > _TOLERANCE

@@ -8,6 +8,7 @@ import numpy as np
 from stabilize import limits
 from stabilize.errors import quoted
 from stabilize.files.models.balance import ROUNDING
+from stabilize.files.models.caps import find_max
 from stabilize.files.models.fields import Context, Field, Table, as_float
 from stabilize.files.models.queues import CLASS_KEYS
 from stabilize.files.models.schema import Description
@@ -91,6 +92,11 @@ def _queue(read: Exact, table: Table, queue: Queue) -> dict[str, Any]:
     D0, D = _arrivals(read, table, entries, queue.discrete)
     classes: dict[str, Any] = {}
     for k, (name, entry) in enumerate(zip(queue.classes, entries, strict=True)):
+        if cap := find_max(entry["service"]):
+            raise NoProof(
+                f"`{cap.path}` cuts a law off, which proofs do not cover; `classify` gives the verdict. "
+                "If the sizes are listed, list them as cut off, without `max`"
+            )
         law = exact_law(read, entry["service"], queue.services[k], queue.discrete)
         classes[name] = {"service": law}
         if queue.has_rules:

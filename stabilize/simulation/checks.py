@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stabilize.errors import quoted
+from stabilize.laws.capped import Capped
 from stabilize.laws.law import Law
 from stabilize.laws.phase_type import PhaseType
 from stabilize.models.queue import Queue
@@ -31,8 +32,8 @@ def check_effort(queue: Queue, events: int) -> None:
     moves = [("arrivals.D0", hidden / (arrivals.theta[0] @ arrivals.batch_rates()[0]))]
     moves += [
         (f"classes.{queue.classes[k]}.service", _moves(law))
-        for k, law in _laws(queue)
-        if isinstance(law, PhaseType)
+        for k, part in _laws(queue)
+        if isinstance(law := part.whole if isinstance(part, Capped) else part, PhaseType)
     ]
     for field, count in moves:
         if count > 1000 and count * max(events, 10_000) > _MOST_MOVES:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stabilize.laws.atoms import Atoms
+from stabilize.laws.capped import Capped
 from stabilize.laws.distribution import Distribution
 from stabilize.laws.erlang import Erlang
 from stabilize.laws.law import Law
@@ -113,6 +114,11 @@ def _mixture(law: Mixture, discrete: bool, rng: np.random.Generator) -> Sampler:
     return draw
 
 
+def _capped(law: Capped, discrete: bool, rng: np.random.Generator) -> Sampler:
+    draw = sampler(law.whole, discrete, rng)
+    return lambda count: np.minimum(draw(count), law.cap[0])
+
+
 def _from_scipy(law: Distribution, discrete: bool, rng: np.random.Generator) -> Sampler:
     from scipy.stats import rv_continuous, rv_discrete
 
@@ -158,4 +164,5 @@ SAMPLERS: dict[type[Law], Callable[..., Sampler]] = {
     PhaseType: _phase_type,
     Mixture: _mixture,
     Distribution: _from_scipy,
+    Capped: _capped,
 }

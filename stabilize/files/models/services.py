@@ -15,6 +15,7 @@ from stabilize.files.models.balance import (
     non_negative,
     probabilities,
 )
+from stabilize.files.models.caps import cut_off
 from stabilize.files.models.fields import Field, Table, fold
 from stabilize.laws.atoms import Atoms
 from stabilize.laws.distribution import Distribution
@@ -43,15 +44,16 @@ def read_service(field: Field, discrete: bool, depth: int = 0) -> Law:
     if depth > limits.NESTING // 2:
         field.refuse("mixtures are nested too deeply; list their components in one mixture")
     every_key = dict.fromkeys(key for keys, _ in _TYPES.values() for key in keys)
-    kind_field = field.peek("type") or field.table("type", *every_key)["type"]
+    kind_field = field.peek("type") or field.table("type", *every_key, "max")["type"]
     kind = kind_field.keyword(list(_TYPES))
     if kind not in _EITHER_TIME and (kind in _DISCRETE_ONLY) != discrete:
         allowed = [k for k in _TYPES if k in _EITHER_TIME or (k in _DISCRETE_ONLY) == discrete]
         time = "discrete" if discrete else "continuous"
         kind_field.refuse(f"{kind} is not a law in {time} time; change `time`, or use {', '.join(allowed)}")
     keys, reader = _TYPES[kind]
-    table = field.table("type", *keys)
-    return _mixture(table, discrete, depth) if reader is _mixture else reader(table, discrete)
+    table = field.table("type", *keys, "max")
+    law = _mixture(table, discrete, depth) if reader is _mixture else reader(table, discrete)
+    return cut_off(law, table["max"], discrete) if "max" in table else law
 
 
 def _erlang(table: Table, discrete: bool) -> Erlang:
