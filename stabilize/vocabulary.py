@@ -11,6 +11,7 @@ MEANINGS = {
     "repeat": "start again with a fresh size",
     "repeat-identical": "start again with the same size",
     "resume": "keep the work done",
+    "never": "a job that has started is not preempted",
     "lcfs-repeat": "the newest preempts, and the preempted start again",
     "priority": "a higher class preempts",
     "lcfs-gpr": "the newest preempts, and the preempted go on in a phase that you choose",
@@ -77,6 +78,7 @@ ADVICE = (
     ),
     Advice("fcfsprprio fcfspr", "fcfs", f'for preemptive priorities {_UNDER_PRIORITY} "resume"'),
     Advice("fcfspiprio fcfspi", "fcfs", f'for preemptive priorities {_UNDER_PRIORITY} "repeat"'),
+    Advice("hol fcfsprio", "fcfs", f'for priorities without preemption {_UNDER_PRIORITY} "never"'),
     Advice(
         "lcfspiprio",
         "lcfs-repeat",
@@ -84,7 +86,7 @@ ADVICE = (
         "and 'priority' serves equals in order of arrival",
     ),
     Advice(
-        "hol fcfsprio lcfsprio lcfsprprio ps dps gps siro sjf ljf sept lept srpt psjf edd edf",
+        "lcfsprio lcfsprprio ps dps gps siro sjf ljf sept lept srpt psjf edd edf",
         "fcfs",
         "it is not covered; it loses no work, so with one server and no `buffer` 'fcfs' has the same "
         "verdict, but other waiting times",

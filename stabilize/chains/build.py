@@ -69,4 +69,4 @@ def without_transients(queue: Queue) -> Iterator[tuple[Array, Queue]]:
             name: tuple(item for k, item in enumerate(getattr(part, name)) if k in classes)
             for name in ("classes", "services", "preemptions", "restarts", "priority_indices")
         }
-        yield rows, replace(part, arrivals=new, **per_class)  # type: ignore[arg-type]
+        yield rows, replace(part, arrivals=new, slots=part.slots[:, classes], **per_class)  # type: ignore[arg-type]

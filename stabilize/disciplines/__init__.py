@@ -5,7 +5,7 @@ these records as its keys, and tests/test_tables.py checks that the table is com
 """
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
 
@@ -17,7 +17,7 @@ class Discipline:
     # The keys that not every discipline has, each with its line in the template.
     keys: tuple[tuple[str, str], ...] = ()
     class_keys: tuple[tuple[str, str], ...] = ()
-    conserves_work: bool  # so the load decides, and there may be several servers
+    conserves_work: bool  # so the load decides, unless a job holds several servers: see `Queue.is_pool`
     preempts: bool  # so there is no waiting time
     one_flip: bool  # more traffic never turns unstable into stable, in continuous time
     is_tree_chain: bool = False  # only the newest customer ever moves
@@ -44,8 +44,18 @@ _RESTART_KEYS = (
     ("checkpoint", "# checkpoint = { every = 0.5, cost = 0.02 }  # with repeat-identical only"),
     ("max_attempts", "# max_attempts = 20   # the job is discarded at this preemption"),
 )
+_POOL_KEYS = (
+    ("victim", '# victim = "youngest"  # who is preempted within a level; or "random"'),
+    (
+        "reclaim",
+        "# reclaim = { rate = 0.01, downtime = 2 }  # of each server; each class needs on_preemption",
+    ),
+)
+_SLOTS = ("slots", "# slots = 1           # the servers that a job holds at once")
 _FRESH = 'on_preemption = "repeat"  # a fresh size; real jobs keep theirs: "repeat-identical"; or "resume"'
-_IDENTICAL = 'on_preemption = "repeat-identical"  # the same job again; "repeat": a fresh size; or "resume"'
+_IDENTICAL = (
+    'on_preemption = "repeat-identical"  # the same job again; "repeat": a fresh size; "resume"; "never"'
+)
 
 LCFS_REPEAT = _restarting(
     "lcfs-repeat",
@@ -66,11 +76,13 @@ LCFS_GPR = _restarting(
 PRIORITY = Discipline(
     "priority",
     "The highest class takes the server, and each lower one says what a preemption does to it.",
+    keys=_POOL_KEYS,
     class_keys=(
         ("priority", "priority = 2  # 1 is served first, and preempts the rest"),
         ("on_preemption", _IDENTICAL),
         *_RESTART_KEYS,
         ("min_runtime", "# min_runtime = 1     # an attempt cannot be preempted in this first stretch"),
+        _SLOTS,
     ),
     conserves_work=False,
     preempts=True,
@@ -81,7 +93,25 @@ PRIORITY = Discipline(
 )
 LCFS_RESUME = _preemptive("lcfs-resume", "The newest is served, and no work is lost.", is_tree_chain=True)
 LCFS = _in_line("lcfs", "The newest waiting customer is served next, with no preemption.", threshold=1)
-FCFS = _in_line("fcfs", "Customers are served in order of arrival.", threshold=math.inf)
+FCFS = _in_line(
+    "fcfs",
+    "Customers are served in order of arrival.",
+    keys=_POOL_KEYS,
+    class_keys=(_SLOTS,),
+    threshold=math.inf,
+)
+# What `fcfs` is in a model with `reclaim`: one level, whose jobs are preempted when a server is taken away.
+# Such a model is always a pool, so the tables of disciplines have no entry for this record.
+FCFS_RECLAIMED = replace(
+    FCFS,
+    class_keys=(("on_preemption", _IDENTICAL), *_RESTART_KEYS, _SLOTS),
+    conserves_work=False,
+    preempts=True,
+    one_flip=False,
+    restarts=True,
+    keeps_string=False,
+    threshold=None,
+)
 FCFS_LCFS = _in_line(
     "fcfs-lcfs",
     "First come, first served while few wait; newest first when more do.",

@@ -11,10 +11,32 @@ from stabilize.models.arrivals import Arrivals
 from stabilize.models.document import Document, of_first_model, restart_keys
 from stabilize.models.expression import CONSTANTS, Expression
 from stabilize.models.model import Model
-from stabilize.models.restart import Restart
+from stabilize.models.restart import OnPreemption, Restart
 from stabilize.models.summary import arrivals_text, law_text, span, value_text
 from stabilize.numerics.dense import EPS, Array
 from stabilize.numerics.per_model import PerModel
+
+# Who is preempted within a level of a pool: the attempt that began last, which is the default, or any.
+VICTIMS = ("youngest", "random")
+
+
+@dataclass(frozen=True, eq=False)
+class Reclaim(PerModel):
+    """Each server that is up is taken away at this rate, which may be 0, and comes back after a downtime."""
+
+    rate: Array  # (n,)
+    downtime: Law  # a fixed one may be 0
+
+    def availability(self) -> Array:
+        """(n,): the share of the time for which a server is up."""
+        return 1 / (1 + self.rate * self.downtime.mean)
+
+    def as_table(self) -> Document:
+        """The `reclaim` of the first model."""
+        listed = self.downtime.listed()
+        is_fixed = listed is not None and listed[0].shape[1] == 1
+        downtime = self.downtime.mean[0] if is_fixed else self.downtime.as_table(False)
+        return {"rate": self.rate[0], "downtime": downtime}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +85,49 @@ class Queue(Model):
     servers: Array  # (n,)
     threshold: Array | None  # (n,), N of fcfs-lcfs
     buffer: Array | None  # (n,), waiting places; None if unlimited
+    slots: Array  # (n, K), the servers that a job of each class holds at once
+    victim: str  # one of `VICTIMS`
+    reclaim: Reclaim | None
+
+    def is_pool(self) -> Array:
+        """(n,): whether it has reclaims, jobs of several slots, or priorities on several servers.
+
+        Then no formula for one server holds, and the load need not decide. Several servers under a
+        discipline that conserves work are no pool in this sense.
+        """
+        shared_by_levels = self.discipline.has_levels & (self.servers > 1)
+        return shared_by_levels | (self.slots > 1).any(axis=1) | (self.reclaim is not None)
+
+    def has_lossy_middle(self) -> Array:
+        """(n,): whether a level between the top and the last loses work, under Markovian arrivals."""
+        if not self.discipline.has_levels or self.arrivals.phases == 1:
+            return np.zeros(len(self), bool)
+        levels = np.where(self.arrivals.rates > 0, self.levels(), np.nan)
+        top, last = np.fmin.reduce(levels, axis=1), np.fmax.reduce(levels, axis=1)
+        lossy = np.zeros(len(self), bool)
+        for level, restart in zip(levels.T, self.restarts, strict=True):
+            lossy |= (top < level) & (level < last) & restart.loses_work()
+        return lossy & (np.count_nonzero(self.arrivals.theta, axis=1) > 1)
+
+    def needs_pool_route(self) -> Array:
+        """(n,): whether the verdict and the headroom come from `stabilize.pools`, and so may be simulated."""
+        return self.is_pool() | self.has_lossy_middle()
+
+    def levels(self) -> Array:
+        """(n, K): the `priority` of each class, or 1 where the discipline has no levels."""
+        if not self.discipline.has_levels:
+            return np.ones(self.slots.shape, np.int64)
+        return np.column_stack([np.asarray(restart.priority) for restart in self.restarts])
+
+    @property
+    def conserves_work(self) -> bool:
+        """Whether the load decides every model: no work is lost, and no server idles while a job waits."""
+        return self.discipline.conserves_work and not self.is_pool().any()
 
     @property
     def has_rules(self) -> bool:
-        """Whether it has priorities, or any restart but the papers' fresh one."""
-        return not all(restart.is_plain for restart in self.restarts)
+        """Whether it has priorities, reclaims, or any restart but the papers' fresh one."""
+        return self.reclaim is not None or not all(restart.is_plain for restart in self.restarts)
 
     def has_one_flip(self) -> bool:
         """Whether more traffic is known never to turn unstable into stable.
@@ -88,11 +148,14 @@ class Queue(Model):
         )
 
     def load(self) -> Array:
-        """(n,): ρ, the work that arrives per unit of time and per server, restarts not counted."""
+        """(n,): ρ, the work that arrives per unit of time and per server, restarts not counted.
+
+        A job's work is its size times its slots.
+        """
         total = np.zeros(len(self))
         for k, service in enumerate(self.services):
             rate = self.arrivals.rates[:, k]
-            total += rate * np.where(rate > 0, service.mean, 0)
+            total += rate * np.where(rate > 0, service.mean, 0) * self.slots[:, k]
         return total / self.servers
 
     def load_error(self) -> Array:
@@ -107,11 +170,20 @@ class Queue(Model):
     def _keys(self) -> Document:
         keys: Document = {"name": self.name} | ({"time": "discrete"} if self.discrete else {})
         keys |= {"discipline": self.discipline.name, **of_first_model(self._counts())}
+        if self.victim != VICTIMS[0]:
+            keys["victim"] = self.victim
+        if self.reclaim is not None:
+            keys["reclaim"] = self.reclaim.as_table()
         tables = [{"service": law.as_table(self.discrete)} for law in self.services]
+        for table, slots in zip(tables, self.slots[0], strict=True):
+            table |= {"slots": slots} if slots > 1 else {}
         for table, choice in zip(tables, self.preemptions, strict=False):
             table["on_preemption"] = choice.kind if choice.Q is None else choice.Q[0]
-        for table, restart in zip(tables, self.restarts, strict=False):
+        for table, restart, level in zip(tables, self.restarts, self.levels()[0], strict=False):
             table |= {"on_preemption": restart.on_preemption.value, **of_first_model(restart_keys(restart))}
+            is_top = self.discipline.has_levels and level == self.levels()[0].min()
+            if is_top and self.reclaim is None and restart.on_preemption is OnPreemption.RESUME:
+                del table["on_preemption"]  # which is what a class that nothing preempts has anyway
         for table, index in zip(tables, self.priority_indices, strict=False):
             table["priority_index"] = index.expression.text
             for name, value in zip(index.names, index.values[0], strict=True):
@@ -133,6 +205,11 @@ class Queue(Model):
     def _grids(self) -> list[Grid]:
         facts = {"time": "discrete" if self.discrete else "continuous", "discipline": self.discipline.name}
         facts |= {key: span(values) for key, values in self._counts().items()}
+        if self.discipline.has_levels and (self.servers > 1).any():
+            facts["victim"] = self.victim
+        if self.reclaim is not None:
+            rate, downtime = span(self.reclaim.rate), span(self.reclaim.downtime.mean)
+            facts["reclaim"] = f"rate {rate}, mean downtime {downtime}"
         facts |= {"arrivals": arrivals_text(self.arrivals, self.discrete), "load": span(self.load())}
         types = self.template.service_types() if self.template else [None] * len(self.classes)
         classes = [
@@ -148,6 +225,9 @@ class Queue(Model):
         ]
         classes += [{"on_preemption": each.kind} for each in self.preemptions]
         classes += [{"priority_index": each.expression.text} for each in self.priority_indices]
+        if (self.slots > 1).any():
+            others = classes or [{} for _ in self.classes]
+            classes = [each | {"slots": slots} for each, slots in zip(others, self.slots.T, strict=True)]
         keys = [key for key, _ in self.discipline.class_keys if any(key in each for each in classes)]
         rows = [
             (name, *(value_text(each.get(key, "-")) for key in keys))

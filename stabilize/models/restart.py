@@ -19,6 +19,7 @@ class OnPreemption(Enum):
     FRESH = "repeat"
     IDENTICAL = "repeat-identical"
     RESUME = "resume"
+    NEVER = "never"  # under `priority`, a job that has started is not preempted
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,16 @@ class Restart(PerModel):
 
     @property
     def resumes(self) -> bool:
-        return self.on_preemption is OnPreemption.RESUME
+        """Whether no work is ever thrown away, which also holds of a job that is never preempted."""
+        return self.on_preemption in (OnPreemption.RESUME, OnPreemption.NEVER)
+
+    @property
+    def never(self) -> bool:
+        return self.on_preemption is OnPreemption.NEVER
+
+    def loses_work(self) -> Array | bool:
+        """(n,) or one for all: whether a preemption costs the job any time on the server."""
+        return not self.resumes or (self.cost is not None and self.cost > 0)
 
     @property
     def is_plain(self) -> bool:

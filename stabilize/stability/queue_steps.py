@@ -37,7 +37,7 @@ _INACCURATE = (
 def by_load(queue: Queue) -> Findings:
     """The load decides if no work is lost, or if none arrives."""
     load = queue.load()
-    if queue.discipline.conserves_work:
+    if queue.conserves_work:
         return decided(by_sign(load - 1, queue.load_error()), Reason.LOAD, load=load)
     return decided(np.where(load == 0, Verdict.STABLE, Verdict.UNDECIDED), Reason.NO_TRAFFIC, load=load)
 

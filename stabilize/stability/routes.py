@@ -67,6 +67,8 @@ def _queue(queue: Queue, method: Method) -> Findings:
 
     if queue.buffer is not None:
         return by_buffer(queue)
+    if queue.is_pool().any():
+        return undecided(len(queue), load=queue.load())
     return in_order(queue, always(queue_steps.by_load), if_open(losing_work))
 
 

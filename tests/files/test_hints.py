@@ -59,7 +59,7 @@ def test_other_words_for_rules(word, ours):
         (lambda: queue("lcfs-npr"), r"lcfs \(newest first, with no preemption"),
         (lambda: queue("lcfs-pri"), 'on_preemption = "repeat-identical"'),
         (lambda: queue("FCFSPIPRIO"), "use 'priority'.*\"repeat\""),
-        (lambda: queue("HOL"), "not covered"),
+        (lambda: queue("HOL"), "never"),
         (lambda: classify(queue("fcfs"), "pte"), r"pfe \(.*pti \(a heuristic"),
         (lambda: poisson_queue((1, {"type": "normal"})), "negative values"),
         (lambda: poisson_queue((1, {"type": "hypoexponential"})), "'phase-type'"),

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from stabilize import limits
-from stabilize.disciplines import DISCIPLINES, Discipline
+from stabilize.disciplines import DISCIPLINES, FCFS, FCFS_RECLAIMED, Discipline
 from stabilize.errors import listed
 from stabilize.files.models.arrivals import read_arrivals
 from stabilize.files.models.balance import probabilities
 from stabilize.files.models.fields import Field, Table, fold
+from stabilize.files.models.pools import check_pool_setting, read_pool
 from stabilize.files.models.restarts import check_setting, names_a_rule, read_restarts
 from stabilize.files.models.services import read_service
 from stabilize.laws.law import Law
@@ -31,6 +32,8 @@ def read_queue(model: Table, discrete: bool, override: str | None) -> dict[str, 
         model.owner.refuse(f"`discipline` is missing; add it or pass --discipline: {', '.join(DISCIPLINES)}")
     chosen = model["discipline"] if override is None else model.owner.child("discipline", override)
     discipline = DISCIPLINES[chosen.keyword(list(DISCIPLINES))]
+    if discipline is FCFS and "reclaim" in model:
+        discipline = FCFS_RECLAIMED
     entries = model["classes"].entries()
     if not 1 <= len(entries) <= limits.CLASSES:
         model["classes"].refuse(f"has {len(entries):,} classes; give from 1 to {limits.CLASSES}")
@@ -39,16 +42,14 @@ def read_queue(model: Table, discrete: bool, override: str | None) -> dict[str, 
     arrivals = read_arrivals(model, classes, discrete)
     services = tuple(read_service(table["service"], discrete) for table in classes.values())
     each = list(zip(classes.values(), services, strict=True))
-    servers = model.get("servers", 1).whole(1)
-    if not discipline.conserves_work:
-        rule = f"{discipline} has one server; only the work-conserving disciplines may have more"
-        model.get("servers", 1).expect(servers, servers == 1, rule)
     buffer = _buffer(model.get("buffer", "unlimited"))
+    check_pool_setting(model, list(classes.values()), discrete, buffer is not None)
+    pool = read_pool(model, list(classes.values()), discipline)
     restarts: tuple[Restart, ...] = ()
     if discipline.restarts:
         if override is not None and not discipline.has_levels:
             _set_aside_phase_rules(model, list(classes.values()), discipline)
-        restarts = read_restarts(list(classes.values()), discipline)
+        restarts = read_restarts(list(classes.values()), discipline, reclaimed="reclaim" in model)
         if not all(restart.is_plain for restart in restarts):
             check_setting(model, discipline, discrete, buffer is not None)
     return {
@@ -59,7 +60,7 @@ def read_queue(model: Table, discrete: bool, override: str | None) -> dict[str, 
         "services": services,
         "preemptions": tuple(_preemption(t, s, discrete) for t, s in each if discipline.follows_phases),
         "priority_indices": tuple(_index(t, s) for t, s in each if discipline.uses("priority_index")),
-        "servers": servers,
+        **pool,
         "threshold": model["threshold"].whole(1) if discipline.uses("threshold") else None,
         "buffer": buffer,
     }
@@ -77,6 +78,8 @@ def _set_aside_foreign_keys(tables: list[Table], discipline: Discipline, overrid
         return
     (key, first), *others = foreign
     owner = " or ".join(name for name, other in DISCIPLINES.items() if other.uses(key))
+    if discipline is FCFS and FCFS_RECLAIMED.uses(key):
+        owner += f", or {FCFS} with `reclaim`,"
     if not overridden:
         first.refuse(f"only {owner} uses this; remove it, or change `discipline`")
     likewise = f"; likewise {listed([field.path for _, field in others])}" if others else ""

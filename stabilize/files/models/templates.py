@@ -103,6 +103,6 @@ def template(kind: str) -> str:
     top, long = (
         "".join(line + "\n" for _, line in keys) for keys in (discipline.keys, discipline.class_keys)
     )
-    top += "# servers = 1\n" if discipline.conserves_work else ""
+    top = ("# servers = 1\n" if discipline.conserves_work or discipline.uses("slots") else "") + top
     short = "priority = 1\n" if discipline.has_levels else ""
     return _QUEUE.format(short=short, summary=discipline.summary, discipline=name, top=top, long=long)
