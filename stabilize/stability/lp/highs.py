@@ -1,10 +1,11 @@
 """Solving many margin programs by HiGHS.
 
 Starting the solver costs more than one of these programs does. So they are solved together, as the diagonal
-blocks of one larger program: a *stack*.
+blocks of one larger program: a *stack*. Where many programs turn out to have one optimal basis, `bases`
+tries it on the rest first.
 """
 
-from collections.abc import Callable
+from collections import Counter
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,10 +13,18 @@ import numpy as np
 
 from stabilize.errors import warn
 from stabilize.numerics.dense import Array
+from stabilize.stability.lp.bases import reuse
 from stabilize.stability.lp.margin import StandardForm, UnexpectedForm, dense_form, standard_form
 
 # A larger stack takes longer per pivot, and a smaller one pays the solver's set-up too often.
 _STACK_ROWS = 400
+# HiGHS first solves so many programs, spread over the rest, and so many times more in each further round.
+_FIRST_SAMPLE, _SAMPLE_GROWTH = 6, 2
+# Trying a basis costs about this share of a solve, so one that is rarer in the sample is not tried.
+_RAREST_BASIS = 0.02
+# Fewer programs take HiGHS less time than loading the compiled check would.
+_FEWEST_FOR_REUSE = 100
+_LARGEST_ENTRY = 1e15  # that HiGHS takes. A program past it, or with a NaN, has no solution here.
 # A program with more coefficients is compiled for its own pattern of zeros, and not kept.
 _MOST_KEPT = 2**16
 # The blocks come scaled and take a few pivots each, so the plainest dual simplex is the quickest.
@@ -45,60 +54,86 @@ def maximise_margin(M: Array, weights: int, alone: bool = False) -> Solutions:
     """
     count, rows, columns = M.shape
     z, point = np.full((count, rows + 1), np.nan), np.full((count, columns), np.nan)
-    usable = np.flatnonzero(np.isfinite(M).all(axis=(1, 2)))
-    if len(usable) and solver_loads():
-        if rows * columns <= _MOST_KEPT:
-            z[usable], point[usable] = _in_stacks(dense_form(rows, columns, weights), M[usable], alone)
-        else:
-            for n in usable:
-                pattern = M[n] != 0
-                pattern[0] = True
-                z[[n]], point[[n]] = _in_stacks(standard_form(pattern, weights), M[[n]], alone)
+    left = np.flatnonzero(np.einsum("nij,nij->n", M, M) < _LARGEST_ENTRY**2)
+    if not (len(left) and solver_loads()):
+        return Solutions(z[:, -1], point, z[:, :-1])
+    if rows * columns > _MOST_KEPT:
+        for n in left:
+            pattern = M[n] != 0
+            pattern[0] = True
+            z[[n]], point[[n]], _ = _Stacks(standard_form(pattern, weights), 1, alone).solve(M[[n]])
+        return Solutions(z[:, -1], point, z[:, :-1])
+
+    per_stack = 1 if alone else int(np.clip(_STACK_ROWS // rows, 1, len(left)))
+    highs = _Stacks(dense_form(rows, columns, weights), per_stack, alone)
+    size = len(left) if alone or len(left) < _FEWEST_FOR_REUSE else _FIRST_SAMPLE
+    while len(left):
+        spread = slice(None, None, max(len(left) // size, 1))
+        sample, left = left[spread], np.delete(left, spread)
+        z[sample], point[sample], bases = highs.solve(M[sample], with_bases=len(left) > 0)
+        if len(left) and len(common := _common(bases)):
+            left = reuse(common, M, weights, left, z, point)
+        size *= _SAMPLE_GROWTH
     return Solutions(z[:, -1], point, z[:, :-1])
 
 
-def _in_stacks(form: StandardForm, M: Array, alone: bool) -> tuple[Array, Array]:
-    """For each M[n], the dual's z and the margin program's point."""
-    count, rows, _ = M.shape
-    size = 1 if alone else int(np.clip(_STACK_ROWS // rows, 1, count))
-    entries, solve_stack = form.entries(M), _stack_solver(form, size, _ALONE if alone else {})
-    z, prices = np.full((count, len(form.cost)), np.nan), np.full((count, len(form.lower)), np.nan)
-    pending = [(start, min(start + size, count)) for start in range(0, count, size)]
-    while pending:
-        start, stop = pending.pop()
-        if (solution := solve_stack(entries[start:stop])) is not None:
-            z[start:stop].ravel()[:] = solution.col_value
-            prices[start:stop].ravel()[:] = solution.row_dual
-        elif stop - start > 1:  # halve the stack, to find the model that spoilt it
-            middle = (start + stop) // 2
-            pending += [(start, middle), (middle, stop)]
-    return z, prices[:, form.price_rows] * form.price_signs + 0.0  # which turns -0.0 into 0.0
+def _common(bases: Array) -> Array:
+    """The bases that are worth trying, the commonest first."""
+    counts = Counter(basis.tobytes() for basis in bases).most_common()
+    least = max(2, _RAREST_BASIS * len(bases))
+    return np.array([np.frombuffer(basis, bool) for basis, count in counts if count >= least])
 
 
-def _stack_solver(form: StandardForm, most: int, options: dict[str, Any]) -> Callable[[Array], Any]:
-    """From the entries of A in up to ``most`` programs to HiGHS's solution of them all, or None."""
-    import highspy
+class _Stacks:
+    """A HiGHS solver, set up for stacks of up to so many programs of one form."""
 
-    solver, none = highspy.Highs(), np.zeros(0, np.int32)
-    options = {"output_flag": False, **_OPTIONS, **_FINEST, **options}
-    for name, value in options.items():
-        solver.setOptionValue(name, value)
-    cost, floor, lower, upper = (np.tile(part, most) for part in form[:4])
-    ceiling, blocks = np.full(len(cost), np.inf), np.arange(most)[:, None]
-    starts = (form.starts + blocks * len(form.indices)).astype(np.int32).ravel()
-    indices = (form.indices + blocks * len(form.cost)).astype(np.int32).ravel()
+    def __init__(self, form: StandardForm, per_stack: int, alone: bool) -> None:
+        import highspy
 
-    def solve_stack(entries: Array) -> Any:
-        columns, rows = len(entries) * len(form.cost), len(entries) * len(form.lower)
+        self.form, self.per_stack, self.solver = form, per_stack, highspy.Highs()
+        for name, value in {"output_flag": False, **_OPTIONS, **_FINEST, **(_ALONE if alone else {})}.items():
+            self.solver.setOptionValue(name, value)
+        self.cost, self.floor, self.lower, self.upper = (np.tile(part, per_stack) for part in form[:4])
+        blocks = np.arange(per_stack)[:, None]
+        self.starts = (form.starts + blocks * len(form.indices)).astype(np.int32).ravel()
+        self.indices = (form.indices + blocks * len(form.cost)).astype(np.int32).ravel()
+
+    def solve(self, M: Array, with_bases: bool = False) -> tuple[Array, Array, Array]:
+        """For each M[n]: the dual's z, the margin program's point, and the basis, for `reuse`."""
+        form, count, entries = self.form, len(M), self.form.entries(M)
+        z, prices = np.full((count, len(form.cost)), np.nan), np.full((count, len(form.lower)), np.nan)
+        basic_z, basic_slacks = np.zeros(z.shape, bool), np.zeros(prices.shape, bool)
+        pending = [(start, min(start + self.per_stack, count)) for start in range(0, count, self.per_stack)]
+        while pending:
+            start, stop = pending.pop()
+            if self._finds_optimum(entries[start:stop]):
+                solution = self.solver.getSolution()
+                z[start:stop].ravel()[:] = solution.col_value
+                prices[start:stop].ravel()[:] = solution.row_dual
+                if with_bases:
+                    _, basic = self.solver.getBasicVariables()  # a column j as j, and a row i as -1 - i
+                    basic_z[start:stop].ravel()[basic[basic >= 0]] = True
+                    basic_slacks[start:stop].ravel()[-1 - basic[basic < 0]] = True
+            elif stop - start > 1:  # halve the stack, to find the model that spoilt it
+                middle = (start + stop) // 2
+                pending += [(start, middle), (middle, stop)]
+        point = prices[:, form.price_rows] * form.price_signs + 0.0  # which turns -0.0 into 0.0
+        # A row of M is tight if its y is basic. A column is in use unless its constraint's slack is basic.
+        return z, point, np.hstack([basic_z[:, :-1], ~basic_slacks[:, form.price_rows]])
+
+    def _finds_optimum(self, entries: Array) -> bool:
+        """``entries`` has those of A for each program of one stack."""
+        from highspy import HighsModelStatus, HighsStatus
+
+        solver, none = self.solver, np.zeros(0, np.int32)
+        columns, rows = len(entries) * len(self.form.cost), len(entries) * len(self.form.lower)
         solver.clearModel()
-        solver.addCols(columns, cost, floor, ceiling, 0, none, none, ceiling[:0])
-        status = solver.addRows(rows, lower, upper, entries.size, starts, indices, entries.ravel())
-        if status == highspy.HighsStatus.kError:
-            return None
+        solver.addCols(columns, self.cost, self.floor, np.full(columns, np.inf), 0, none, none, np.zeros(0))
+        matrix = entries.size, self.starts, self.indices, entries.ravel()
+        if solver.addRows(rows, self.lower, self.upper, *matrix) == HighsStatus.kError:
+            return False
         solver.run()
-        return solver.getSolution() if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
-
-    return solve_stack
+        return bool(solver.getModelStatus() == HighsModelStatus.kOptimal)
 
 
 def solve(problem: Any, **options: Any) -> bool:
