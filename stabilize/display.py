@@ -1,6 +1,7 @@
 """Showing a model or a result, as text and in a notebook."""
 
 import html
+import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -55,6 +56,13 @@ class Shown(ABC):
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+def figure_text(value: float, digits: int) -> str:
+    """To so many digits, or more where those would hide which side of 1 it is on."""
+    if 0 < abs(value - 1) < 10 ** (2 - digits):
+        digits = min(17, 3 - math.floor(math.log10(abs(value - 1))))
+    return f"{value:.{digits}g}"
 
 
 def _writable(text: str) -> str:

@@ -1,6 +1,8 @@
 """Sending a command's table to standard output or to a file."""
 
+import shutil
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ import pandas as pd
 import typer
 
 from stabilize.cli.console import progress, say
+from stabilize.cli.terminal import fitted_lines
 from stabilize.errors import StabilizeError
 from stabilize.files.replacing import replacing
 from stabilize.files.tables.journal import Journal, digest
@@ -21,6 +24,8 @@ from stabilize.screening.workers import run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_COUNTED = ("stable", "unstable", "critical", "undecided", "error")
 
 
 def check_destination(path: Path, inputs: Sequence[Path]) -> None:
@@ -68,7 +73,10 @@ class Output:
 
     def emit(self, frames: pd.DataFrame | Iterable[pd.DataFrame], drafts: Path | None = None) -> None:
         frames = [frames] if isinstance(frames, pd.DataFrame) else frames
-        if self.path is None:
+        if self.for_reading and sys.stdout.isatty():
+            for line in fitted_lines(frames, shutil.get_terminal_size().columns):
+                print(line)
+        elif self.path is None:
             write(frames, sys.stdout, self.form)
         else:
             with replacing(self.path, drafts) as draft:
@@ -91,11 +99,14 @@ class Output:
         if resume and self.path is None:
             raise StabilizeError("--resume continues a run that was writing a file; give the same -o FILE")
         rows = failed = 0
+        verdicts: Counter[str] = Counter()
 
         def counted(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             nonlocal rows, failed
             for frame in frames:
                 rows, failed = rows + len(frame), failed + int(frame["error"].notna().sum())
+                if self.for_reading:
+                    verdicts.update(frame["verdict"].value_counts().to_dict())
                 yield frame
 
         def computed(done: int) -> Any:
@@ -124,6 +135,13 @@ class Output:
                         journal.discard()
                     raise
                 journal.discard()
+        if verdicts.total() > 1:
+            sys.stdout.flush()  # so that the count follows the table where both go to one file
+            say(
+                "Verdicts: "
+                + ", ".join(f"{verdicts[name]:,} {name}" for name in _COUNTED if verdicts[name])
+                + "."
+            )
         if failed:
             say(f"{failed:,} of {rows:,} rows failed; the `error` column says why.")
             raise typer.Exit(1)
