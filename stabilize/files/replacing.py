@@ -1,8 +1,9 @@
 """Writing a file whole or not at all."""
 
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from stabilize.errors import StabilizeError
@@ -34,9 +35,20 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
             yield path
             return
         try:
+            _create(draft, target)
             yield draft
             with draft.open("rb+") as written:
                 os.fsync(written.fileno())
+            with suppress(OSError):  # there was no earlier file, or this file system has no permissions
+                shutil.copymode(target, draft)
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _create(draft: Path, target: Path) -> None:
+    """The draft of an existing file is private while it is written. It gets that file's group, if it may."""
+    if target.exists():
+        draft.touch(0o600)
+        with suppress(OSError, AttributeError):  # Windows has no chown
+            os.chown(draft, -1, target.stat().st_gid)

@@ -206,11 +206,22 @@ def invalid(name: str, error: str) -> Model:
     return Model(names=np.array([name], object), errors=np.array([error], object))
 
 
+def is_proof(given: object) -> bool:
+    return isinstance(given, Mapping) and given.get("format") == "stabilize-proof"
+
+
+def in_place_of_a_model(given: object) -> str:
+    """What was given where a model is due, and the remedy."""
+    kind = type(given).__name__
+    if is_proof(given):
+        return "a proof; `verify` checks a proof"
+    if isinstance(getattr(given, "model", None), Model):
+        return f"the {kind} itself; give its `.model`"
+    return f"a {kind}; make one with read_model, from_dict or from_matrices"
+
+
 def one_model(model: object, purpose: str) -> Model:
     """The argument of a public function that takes a single valid model, checked."""
     if not isinstance(model, Model):
-        raise StabilizeError(
-            f"{purpose} takes a model, not a {type(model).__name__}; "
-            "make one with read_model, from_dict or from_matrices"
-        )
+        raise StabilizeError(f"{purpose} takes a model, not {in_place_of_a_model(model)}")
     return model.single(purpose)

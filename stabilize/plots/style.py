@@ -1,5 +1,6 @@
 """What every figure shares: colours that the colour-blind can tell apart, axes, and saving."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -66,5 +67,7 @@ def blank_axes(path: Path) -> Axes:
 def save(ax: Axes, path: Path) -> None:
     figure = ax.get_figure(root=True)
     assert figure is not None
+    drawn = io.BytesIO()  # on a full disk, matplotlib's PDF writer would fail again as it tidies up
+    figure.savefig(drawn, format=path.suffix.lower()[1:], dpi=200)
     with replacing(path) as draft:
-        figure.savefig(draft, format=path.suffix.lower()[1:], dpi=200)
+        draft.write_bytes(drawn.getbuffer())

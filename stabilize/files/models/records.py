@@ -15,10 +15,22 @@ from stabilize.errors import ModelError, located, quoted
 from stabilize.files.matlab.butools import holds_variables, read_variables
 from stabilize.files.models.schema import Description
 from stabilize.files.text import content_suffix, decoded, is_binary, open_bytes, shown
+from stabilize.models.model import is_proof
 
 _LOOK_BYTES = 4096
 _OPENS_JSON = re.compile(r"\s*(\[\s*(\{|$)|\{ *$)", re.MULTILINE)
 _TWO_OBJECTS = re.compile(r"\s*\{.*\}[ \t]*\n\s*\{")
+# TOML's four kinds of string, each up to its end or to where it fails to have one, and its comments.
+_QUOTED_OR_COMMENT = re.compile(
+    r'"""(?:\\.|[^"\\]++|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:\\.|[^"\\\n]++)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_DOTTED = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){2,}+")  # no number has two points
+_MOST_DOTS = 200_000
 # The first bytes of a workbook, old or new, and of Parquet.
 _BINARY_TABLES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
 _BY_LINE = (".jsonl", ".ndjson")
@@ -81,7 +93,9 @@ def _text_records(file: str, suffix: str, stream: TextIO) -> Iterator[Record]:
             problem = _A_TABLE if _is_table(suffix, text) else str(error)
             yield Record(file, "", 1, ModelError(located(file, problem)))
         return
-    if isinstance(document, list):
+    if is_proof(document):
+        yield Record(file, "", 1, ModelError(f"{file}: is a proof, not a model; check it with `verify`"))
+    elif isinstance(document, list):
         yield from (Record(file, "model", i + 1, Description(item)) for i, item in enumerate(document))
     else:
         yield Record(file, "", 1, Description(document))
@@ -134,9 +148,7 @@ def _parse_whole(suffix: str, text: str) -> Any:
         if document == []:
             raise ModelError("holds no model; add one to the list")
         return document
-    # The parser takes quadratic time on a key with very many dots.
-    if re.search(rf"(?m)^[^.=#\n]*(?:\.[^.=#,;\n]*){{{limits.NESTING * 4}}}[=\]]", text):
-        raise _too_deep()
+    _check_dotted_keys(text)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -145,6 +157,16 @@ def _parse_whole(suffix: str, text: str) -> Any:
         if "\N{NO-BREAK SPACE}" in text:  # as pasted from a web page
             return _parse_whole(suffix, text.replace("\N{NO-BREAK SPACE}", " "))
         raise ModelError(f"is not valid TOML: {error}; correct that, and put words in quotes") from None
+
+
+def _check_dotted_keys(text: str) -> None:
+    """The TOML parser needs time and memory that grow with the square of a key's dots."""
+    in_all = 0
+    for key in _DOTTED.finditer(_QUOTED_OR_COMMENT.sub("_", text)):
+        if (dots := key[0].count(".")) > limits.NESTING:
+            raise _too_deep()
+        if (in_all := in_all + dots) > _MOST_DOTS:
+            raise ModelError("has too many dotted keys to read; write its tables under [headers]")
 
 
 def _too_deep() -> ModelError:

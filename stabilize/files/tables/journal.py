@@ -65,7 +65,8 @@ class Journal:
         names = {entry.name for entry in self.folder.iterdir() if not entry.name.startswith(f".{_MANIFEST}.")}
         if _MANIFEST not in names and names - {_LOCK}:
             raise StabilizeError(f"{self.folder}: is in the way and is not a run of ours; move it")
-        self._lock = FileLock(self.folder / _LOCK)
+        # The fallback is a marker file, which a killed run would leave behind for good.
+        self._lock = FileLock(self.folder / _LOCK, fallback_to_soft=False)
         try:
             self._lock.acquire(timeout=0)
         except Timeout:
@@ -73,7 +74,7 @@ class Journal:
                 f"{output}: another run is writing it now; wait for that one, or give another -o FILE"
             ) from None
         except (NotImplementedError, OSError) as error:
-            if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+            if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOTSUP, errno.ENOSYS):
                 raise
             warn(f"{self.folder}: this file system has no locks, so start no second run with the same -o")
         else:

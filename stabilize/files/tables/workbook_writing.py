@@ -1,8 +1,10 @@
 """Writing a result table as an XLSX workbook, a row at a time."""
 
+import io
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -52,10 +54,14 @@ def save_workbook(frames: Iterable[pd.DataFrame], path: Path) -> None:
                 page.append([cell(str(name)) for name in frame])
             for row in zip(*(cells(column) for _, column in frame.items()), strict=True):
                 page.append([cell(value) for value in row])
-    except BaseException:
         page.close()
+    except BaseException:
+        with suppress(Exception):  # on a full disk, closing the page's own temporary file fails as well
+            page.close()
         raise
-    book.save(path)
+    packed = io.BytesIO()  # an archive that met a full disk would fail again when it is collected
+    book.save(packed)
+    path.write_bytes(packed.getbuffer())
 
 
 def _is_exact_number(value: Any) -> bool:

@@ -76,7 +76,9 @@ def _chain_of(model: Model) -> Chain:
     if isinstance(model, Queue):
         if model.buffer is not None:
             raise none("its finite buffer decides")
-        if model.discipline.conserves_work or not model.discipline.is_tree_chain:
+        if model.is_pool()[0]:
+            raise none("the programs are for one server that is always there")
+        if model.conserves_work or not model.discipline.is_tree_chain:
             raise none(f"the programs are for newest-first queues that lose work, not for {model.discipline}")
         if not model.load()[0]:
             raise none("no work arrives")
