@@ -149,6 +149,12 @@ def boundary(
 
 def headroom(
     models: options.ModelFiles,
+    classes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--class", metavar="NAME", help="Multiply the arrivals of this class alone. May be repeated."
+        ),
+    ] = None,
     elasticities: Annotated[
         bool,
         typer.Option("--elasticities", help="Rank one model's parameters by their effect on the headroom."),
@@ -163,7 +169,8 @@ def headroom(
 ) -> None:
     """Tell how much more traffic a queue can take.
 
-    The headroom is the factor on all arrival rates at which the verdict first flips.
+    The headroom is the factor on all arrival rates at which the verdict first flips. If a class stands
+    for failures, name the others with --class, so that failures do not grow with the traffic.
 
     \b
     Example:
@@ -173,23 +180,24 @@ def headroom(
 
     from stabilize.cli.inputs import Inputs
     from stabilize.cli.output import Output
-    from stabilize.models.queue import Queue
     from stabilize.screening import headroom as screening
-    from stabilize.screening.scaling import NO_ARRIVALS
+    from stabilize.screening.scaling import check_scalable
 
     destination, inputs = Output(output, form, models), Inputs(models, settings, discipline)
     model = inputs.single()
     if model is None and elasticities:
         raise StabilizeError("--elasticities takes one model; name a file that holds just one")
+    names = classes or None
     if model is None:
-        tasks, identity = partial(inputs.tasks, screening.headroom_table), {"command": "headroom"}
-        destination.stream(tasks, inputs.count, identity | inputs.options, workers, scheduler, resume)
-    elif not isinstance(model, Queue):
-        model.refuse(NO_ARRIVALS)
-    elif elasticities:
-        destination.emit(screening.elasticities(model))
+        tasks = partial(inputs.tasks, partial(screening.headroom_table, classes=names))
+        identity = {"command": "headroom", **inputs.options, **({"classes": names} if names else {})}
+        destination.stream(tasks, inputs.count, identity, workers, scheduler, resume)
+        return
+    check_scalable(model, names)
+    if elasticities:
+        destination.emit(screening.elasticities(model, classes=names))
     else:
-        destination.emit(table := screening.headroom_table([(np.arange(1), model)]))
+        destination.emit(table := screening.headroom_table([(np.arange(1), model)], names))
         raise typer.Exit(int(table["error"].notna().any()))
 
 

@@ -1,19 +1,22 @@
 """How much more traffic a queue can take, and which parameter that depends on most."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
 from stabilize.dtypes import TEXT
-from stabilize.errors import StabilizeError, holding_warnings, warn
+from stabilize.errors import ModelError, StabilizeError, holding_warnings, quoted, warn
 from stabilize.models.model import Model, Models, one_model
 from stabilize.models.queue import Queue
+from stabilize.models.traffic import factor_by_load
 from stabilize.numerics.dense import Array
 from stabilize.screening.axes import is_whole, parameters_of
 from stabilize.screening.bulk import Stacks, model_tasks
-from stabilize.screening.scaling import flip_factors
+from stabilize.screening.scaling import Flips, chosen_classes, flip_factors
 from stabilize.screening.workers import run
 from stabilize.stability.findings import VERDICTS
 
@@ -21,16 +24,28 @@ from stabilize.stability.findings import VERDICTS
 _STEP = 1e-4
 _KINK = 1e-3  # slopes from the two sides that differ by more have no common value
 
+ClassNames = str | Iterable[str] | None
+
 
 @overload
-def headroom(models: Models, *, workers: int | None = None, executor: Any = None) -> float | pd.DataFrame: ...
-@overload
-def headroom(models: Model, *, workers: int | None = None, executor: Any = None) -> float: ...
+def headroom(
+    models: Models, *, classes: ClassNames = None, workers: int | None = None, executor: Any = None
+) -> float | pd.DataFrame: ...
 @overload
 def headroom(
-    models: Iterable[Model], *, workers: int | None = None, executor: Any = None
+    models: Model, *, classes: ClassNames = None, workers: int | None = None, executor: Any = None
+) -> float: ...
+@overload
+def headroom(
+    models: Iterable[Model], *, classes: ClassNames = None, workers: int | None = None, executor: Any = None
 ) -> pd.DataFrame: ...
-def headroom(models: Model | Iterable[Model], *, workers: int | None = None, executor: Any = None) -> Any:
+def headroom(
+    models: Model | Iterable[Model],
+    *,
+    classes: ClassNames = None,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Any:
     """The factor on all arrival rates at which the verdict first flips, to 1e-9 relative.
 
     It is above 1 for a stable queue, below 1 for an unstable one, and infinite or 0 if the verdict never
@@ -42,6 +57,11 @@ def headroom(models: Model | Iterable[Model], *, workers: int | None = None, exe
     ----------
     models : Model or iterable of Model
         One model, a stack, or any models and stacks.
+    classes : str or iterable of str, optional
+        Multiply the arrivals of these classes alone, as when the others stand for failures. Their rate in
+        each phase is multiplied, and the phases keep their pace. If their arrivals move the phase, as in a
+        fitted model, the phases speed up too, and the other classes must be Poisson. No batch may mix them
+        with others. Naming every class is the same as naming none.
     workers : int, optional
         Processes to use. By default a large job uses all cores. The result is the same either way.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -50,12 +70,13 @@ def headroom(models: Model | Iterable[Model], *, workers: int | None = None, exe
     Returns
     -------
     float or pandas.DataFrame
-        A float for one model. Otherwise a row for each, with `load_headroom` = 1/load beside `headroom`.
+        A float for one model. Otherwise a row for each. Beside `headroom` stand `load_headroom`, the factor
+        at which the load is 1, and `headroom_error`, the 95% half-width of a headroom that was simulated.
 
     Raises
     ------
     StabilizeError
-        If the one model has no headroom, as a tree chain has not.
+        If the one model has no headroom, as a tree chain has not, or these classes cannot grow alone.
 
     Examples
     --------
@@ -63,31 +84,55 @@ def headroom(models: Model | Iterable[Model], *, workers: int | None = None, exe
     >>> round(stabilize.headroom(model), 6)
     0.866434
     """
+    names = _class_names(classes)
     if isinstance(models, Model) and len(models) == 1:
-        found = flip_factors(models.single("headroom"))
-        if found.error[0] is not None:
-            models.refuse(found.error[0])
-        return float(found.factor[0])
-    frames = list(run(model_tasks(models, headroom_table), workers, executor))
+        return float(flip_of_one(models.single("headroom"), names).factor[0])
+    frames = list(run(model_tasks(models, partial(headroom_table, classes=names)), workers, executor))
     return pd.concat(frames, ignore_index=True) if frames else headroom_table([])
 
 
-def headroom_table(stacks: Stacks) -> pd.DataFrame:
+def _class_names(classes: Any) -> list[str] | None:
+    if classes is None:
+        return None
+    names = list(classes) if isinstance(classes, Iterable) and not isinstance(classes, str) else [classes]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise StabilizeError(
+            f"`classes` is {quoted(classes)}; give the name of a class or a list of names, or leave it out"
+        )
+    return names
+
+
+def flip_of_one(model: Model, classes: Sequence[str] | None) -> Flips:
+    """For a single model, which is refused if it has no headroom."""
+    found = flip_factors(model, classes)
+    if found.error[0] is not None:
+        model.refuse(found.error[0].removeprefix(f"{model.source}: "))
+    return found
+
+
+def headroom_table(stacks: Stacks, classes: Sequence[str] | None = None) -> pd.DataFrame:
     """One table for stacks whose positions together make up its rows."""
     count = sum(len(stack) for _, stack in stacks)
-    names, verdicts, errors = np.full((3, count), None)
-    load, factor = np.empty((2, count))
+    names, by_load, found = np.full(count, None), np.full(count, np.nan), Flips.unknown(count)
     for rows, stack in stacks:
-        found = flip_factors(stack)
-        names[rows], verdicts[rows] = stack.names.astype(str), np.array(VERDICTS)[found.verdict]
-        load[rows], factor[rows], errors[rows] = found.load, found.factor, found.error
-    with np.errstate(divide="ignore"):
-        figures = {"load": load, "headroom": factor, "load_headroom": 1 / load}
-    table = pd.DataFrame({"name": names, "verdict": verdicts, **figures, "error": errors})
-    return table.astype(dict.fromkeys(("name", "verdict", "error"), TEXT))
+        names[rows] = stack.names.astype(str)
+        found = found.where(rows, flip_factors(stack, classes))
+        if isinstance(stack, Queue):
+            with suppress(ModelError):  # there is no such class, as the row's error says
+                by_load[rows] = factor_by_load(stack, chosen_classes(stack, classes))
+    columns = {
+        "name": names,
+        "verdict": np.array(VERDICTS)[found.verdict],
+        "load": found.load,
+        "headroom": found.factor,
+        "load_headroom": np.where(np.isnan(found.load), np.nan, by_load),
+        "error": found.error,
+        "headroom_error": found.half_width,  # last, as released columns keep their places
+    }
+    return pd.DataFrame(columns).astype(dict.fromkeys(("name", "verdict", "error"), TEXT))
 
 
-def elasticities(model: Model) -> pd.DataFrame:
+def elasticities(model: Model, *, classes: ClassNames = None) -> pd.DataFrame:
     """d log(headroom) / d log|parameter| for each parameter, to six decimals, the largest in size first.
 
     An elasticity of 0.8 means that 1% more of the parameter gives 0.8% more headroom. For a whole
@@ -97,6 +142,8 @@ def elasticities(model: Model) -> pd.DataFrame:
     ----------
     model : Model
         One model, not a stack.
+    classes : str or iterable of str, optional
+        As for `headroom`.
 
     Returns
     -------
@@ -115,19 +162,20 @@ def elasticities(model: Model) -> pd.DataFrame:
     [-1.0]
     """
     model = one_model(model, "elasticities")
-    base, values = headroom(model), parameters_of(model)
+    names, values = _class_names(classes), parameters_of(model)
+    base = float(flip_of_one(model, names).factor[0])
     if not 0 < base < np.inf:
         raise StabilizeError(
             f"{model.source}: the verdict is the same at any traffic, so the headroom is {base:g} and has no "
             "elasticity"
             + ("; remove `buffer`" if isinstance(model, Queue) and model.buffer is not None else "")
         )
-    slopes = [_elasticity(model, name, value, base) for name, value in values.items()]
+    slopes = [_elasticity(model, names, name, value, base) for name, value in values.items()]
     table = pd.DataFrame({"parameter": list(values), "value": list(values.values()), "elasticity": slopes})
     return table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
-def _elasticity(model: Model, name: str, value: float, base: float) -> float:
+def _elasticity(model: Model, classes: list[str] | None, name: str, value: float, base: float) -> float:
     if value == 0:
         return 0.0
     whole = is_whole(model, name)
@@ -141,7 +189,7 @@ def _elasticity(model: Model, name: str, value: float, base: float) -> float:
             warn(f"for the elasticity to {name}: {note}")
     with np.errstate(all="ignore"):
         steps = np.log(ratios)
-        slopes = np.log(flip_factors(moved).factor / base) / steps
+        slopes = np.log(flip_factors(moved, classes).factor / base) / steps
     slopes[~np.isfinite(slopes + steps)] = np.nan
     slope = _secant(slopes, steps) if whole else _derivative(slopes)
     if np.isnan(slope):

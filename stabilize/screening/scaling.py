@@ -1,149 +1,190 @@
 """The factor on a queue's arrivals at which its verdict first flips, for a whole stack at once.
 
-Under LCFS repeat in continuous time there is one flip only. Faster arrivals are the same as longer
-services, and if each customer's draws are shared, the stack with the shorter services is always a
-subsequence of the other. So the search may stride. Elsewhere it takes small steps: under LCFS-GPR a
-preemption can shorten a service, and in slots a change of speed also changes the pattern of arrivals.
-
-Where there is an effective load, the search follows it, and needs verdicts only on the two sides of its zero.
+Each model takes the first of these that applies to it: no search, as where the load decides; following the
+effective load; and a bracket search with a verdict at every point. A search strides where `has_one_flip`
+allows it, and otherwise takes small steps.
 """
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from stabilize.effective_load.curves import LoadCurve, curve_of, has_effective_load, with_traffic
-from stabilize.effective_load.with_rules import fixed_verdict
-from stabilize.errors import ModelError, warn
+from stabilize.effective_load.curves import has_effective_load, with_traffic
+from stabilize.errors import ModelError, located, quoted, suggestion, warn
+from stabilize.files.models.fields import match_name
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
-from stabilize.models.traffic import chance_of_event, scaled
+from stabilize.models.traffic import (
+    Classes,
+    factor_by_load,
+    greatest_factor,
+    is_chosen,
+    obstacles,
+    scaled,
+    without,
+)
 from stabilize.numerics.dense import Array
 from stabilize.screening.brackets import TOLERANCE, Brackets
+from stabilize.screening.following import PROMISED, STEPS, STRIDES, WIDEST, follow
+from stabilize.screening.one_flip import has_one_flip
 from stabilize.stability.distance import Reading, gauge
-from stabilize.stability.findings import Verdict, by_sign
+from stabilize.stability.findings import Verdict
 
 NO_ARRIVALS = "a tree chain has no arrival rates to scale, so no headroom; use `boundary` on a parameter"
 
-# The logarithms of the factors that are tried, out to about 1e±60.
-_STRIDES = np.cumsum(np.log(2) * 1.25 ** np.arange(18))
-_STEPS = np.log(1.05) * np.arange(1, 2832)
-_STEPS_AT_ONCE = 16
-# The relative error that goes without a warning, the widest bracket that will do, and how many are tried.
-_PROMISED, _WIDEST, _TRIES = 1e-9, 1e-4, 6
+# A queue that is unstable even without the chosen classes is searched only down to this factor.
+_NEGLIGIBLE = 1e-6
 
 
 class Flips(NamedTuple):
+    """An entry for each model."""
+
     verdict: Array  # at the factor 1
     load: Array
     factor: Array  # NaN where there is an error
-    error: Array
+    error: Array  # None, or why there is no factor
+    half_width: Array  # of the 95% interval of a factor that was simulated, and otherwise NaN
+    doubt: Array  # a bound on the relative error of one that was not
+
+    @staticmethod
+    def unknown(count: int) -> "Flips":
+        return _exact(np.full(count, Verdict.UNDECIDED), np.full(count, np.nan), np.full(count, np.nan))
+
+    def where(self, rows: Array, part: "Flips") -> "Flips":
+        """With these rows taken from ``part``."""
+        merged = Flips(*(column.copy() for column in self))
+        for column, values in zip(merged, part, strict=True):
+            column[rows] = values
+        return merged
+
+    def failing(self, rows: Array, reasons: Sequence[str]) -> "Flips":
+        """With no factor in these rows, each for its reason."""
+        factor, error = self.factor.copy(), self.error.copy()
+        factor[rows] = np.nan
+        error[rows] = [f"no headroom can be given: {reason}" for reason in reasons]
+        return self._replace(factor=factor, error=error)
 
 
-def flip_factors(models: Model) -> Flips:
-    count = len(models)
-    found = Flips(np.zeros(count, np.int8), np.empty(count), np.full(count, np.nan), np.full(count, None))
-    doubt = np.zeros(count)  # the error of each factor's logarithm
-    if has_effective_load(models):
-        for rows, live in with_traffic(models):
-            with suppress(ModelError):  # the verdicts will say which model it is
-                x, doubt[rows] = _follow(live)
-                found.verdict[rows] = np.select([x > 0, x < 0], [Verdict.STABLE, Verdict.UNSTABLE])
-                found.load[rows], found.factor[rows] = live.load(), np.exp(x)
-    if len(left := np.flatnonzero(found.verdict == Verdict.UNDECIDED)):
-        part, doubt[left] = _by_verdicts(models.only(left))
-        for column, values in zip(found, part, strict=True):
-            column[left] = values
-    if len(rough := np.flatnonzero(doubt > _PROMISED)):
-        worst = rough[doubt[rough].argmax()]
-        digits, others = int(-np.log10(doubt[worst])), "; other rows have fewer than 9 too" * (len(rough) > 1)
-        warn(f"{models.names[worst]}: only {digits} digits of the headroom are sure{others}")
+def chosen_classes(queue: Queue, names: Sequence[str] | None) -> Classes:
+    """The classes that a user named, as the model spells them. None if they are all that it has."""
+    if names is None:
+        return None
+    for name in names:
+        if match_name(name, queue.classes) is None:
+            raise ModelError(f"no class {quoted(name)}; {suggestion(name, queue.classes)}")
+    named = {match_name(name, queue.classes) for name in names}
+    return None if named == set(queue.classes) else tuple(name for name in queue.classes if name in named)
+
+
+def check_scalable(model: Model, names: Sequence[str] | None = None) -> None:
+    """Refuse, before any work, a model whose arrivals cannot be multiplied in this way."""
+    if not isinstance(model, Queue):
+        model.refuse(NO_ARRIVALS)
+    try:
+        reason = obstacles(model, chosen_classes(model, names))[0]
+    except ModelError as error:
+        reason = str(error)
+    if reason is not None:
+        model.refuse(reason)
+
+
+def flip_factors(models: Model, names: Sequence[str] | None = None) -> Flips:
+    """``names`` are those of the classes whose arrivals are multiplied. By default all are."""
+    if not isinstance(models, Queue):
+        return _refused(models, NO_ARRIVALS)
+    try:
+        classes = chosen_classes(models, names)
+    except ModelError as error:
+        return _refused(models, str(error))
+
+    found, reasons = Flips.unknown(len(models)), obstacles(models, classes)
+    blocked = np.not_equal(reasons, np.array(None))
+    if len(rows := np.flatnonzero(blocked)):
+        found = found.where(rows, _refused(models.only(rows), reasons[rows]))
+    if len(rows := np.flatnonzero(~blocked)):
+        found = found.where(rows, _searched(models.only(rows), classes))
+    _warn_of_few_digits(models, found.doubt)
     return found
 
 
-def _follow(queue: Queue) -> tuple[Array, Array]:
-    """The logarithms of the factors, from the effective load, and their errors. NaN where that fails.
-
-    Each stands between two ends whose loads are on opposite sides of 1 by more than their error bounds. Ends
-    that miss are moved to their chord's zero, and are set further apart if the bounds need it.
-    """
-    curve, x, doubt = curve_of(queue), np.full(len(queue), np.nan), np.zeros(len(queue))
-    fixed = fixed_verdict(queue) if queue.has_rules else np.zeros(len(queue))
-    x[fixed != 0] = np.inf * fixed[fixed != 0]
-    if not len(rows := np.flatnonzero(fixed == 0)):
-        return x, doubt
-    aimed = curve.aim(rows, np.zeros(len(rows))) if queue.has_one_flip() else _first_zero(curve, rows)
-    half = np.full(len(rows), _PROMISED / 2)
-    for _ in range(_TRIES):
-        going = (abs(aimed) > half) & (abs(aimed) < _STRIDES[-1]) & (half <= _WIDEST)
-        rows, aimed, half = rows[going], aimed[going], half[going]
-        if not len(rows):
-            break
-        below, bound = curve.bounded(rows, aimed - half)
-        above, other = curve.bounded(rows, aimed + half)
-        with np.errstate(all="ignore"):
-            proved, slope = (below < -bound) & (above > other), (above - below) / (2 * half)
-            # Where the bounds swamp the rise between the ends, the slope is unknown, and taken to be 1.
-            sloped = np.isfinite(slope) & (proved | (above - below > bound + other))
-            aimed = np.where(sloped, aimed - half - below / slope, aimed)
-            error = np.maximum(bound, other) / np.where(sloped, slope, 1)
-        x[rows[proved]], doubt[rows[proved]] = aimed[proved], np.minimum(error, 2 * half)[proved]
-        half = np.maximum(np.where(sloped, half, 4 * half), 2 * error)
-        rows, aimed, half = rows[~proved], aimed[~proved], half[~proved]
-    return x, doubt
+def _exact(verdict: Array, load: Array, factor: Array, doubt: Array | float = 0.0) -> Flips:
+    count = len(verdict)
+    return Flips(verdict, load, factor, np.full(count, None), np.full(count, np.nan), doubt + np.zeros(count))
 
 
-def _first_zero(curve: LoadCurve, rows: Array) -> Array:
-    """Walk from the factor 1 in small steps, and aim within the first where the excess changes sign."""
-
-    def read(searches: Array, x: Array) -> tuple[Array, Array]:
-        excess = curve_of(curve.queue.take(rows[searches])).rough(np.arange(len(x)), x)
-        return by_sign(excess, 0), excess
-
-    count = len(rows)
-    verdict, excess = read(np.arange(count), np.zeros(count))
-    brackets, away = (
-        Brackets(read, verdict, np.zeros((2, count)), np.array([excess, excess])),
-        -np.sign(excess),
-    )
-    brackets.walk(np.flatnonzero(abs(away) == 1), away, _STEPS, np.full(count, np.inf), _STEPS_AT_ONCE)
-    aimed = np.full(count, np.nan)
-    if len(flipped := np.flatnonzero(brackets.flipped())):
-        aimed[flipped] = curve.aim(rows[flipped], brackets.crossing()[flipped])
-    within_the_step = (brackets.x.min(axis=0) <= aimed) & (aimed <= brackets.x.max(axis=0))
-    return np.where(within_the_step, aimed, np.nan)
+def _refused(models: Model, reasons: Array | str) -> Flips:
+    """The verdicts alone. A model that is not valid keeps its own error."""
+    now = gauge(models)
+    found = _exact(now.verdict, now.load, np.full(len(models), np.nan))
+    return found._replace(error=np.where(models.valid(), np.array(reasons, object), now.error))
 
 
-def _by_verdicts(models: Model) -> tuple[Flips, Array]:
-    """With a verdict at every point that is tried. Also gives the errors of the factors' logarithms."""
-    now, doubt = gauge(models), np.zeros(len(models))
-    found = Flips(now.verdict, now.load, np.full(len(models), np.nan), now.error)
-    if not isinstance(models, Queue):
-        found.error[models.valid()] = NO_ARRIVALS
-        return found, doubt
-    rows = np.flatnonzero(now.verdict != Verdict.ERROR)
-    load, verdict, most = now.load[rows], now.verdict[rows], _greatest_factor(models.take(rows))
-    if models.buffer is not None:
-        found.factor[rows] = np.where(verdict == Verdict.STABLE, np.inf, 0)
-        return found, doubt
-    with np.errstate(divide="ignore"):
-        found.factor[rows] = np.where(verdict == Verdict.CRITICAL, 1, 1 / load)
-    searched = (load > 0) & (verdict != Verdict.CRITICAL)
-    if models.discipline.conserves_work:
-        beyond = searched & (found.factor[rows] > most * (1 + TOLERANCE))
-        for row, factor in zip(rows[beyond].tolist(), most[beyond], strict=True):
-            _fail(found, row, _slots_are_full(factor))
-    elif searched.any():
-        doubt[rows[searched]] = _search(models, now, rows[searched], found)
-    return found, doubt
+def _warn_of_few_digits(models: Model, doubt: Array) -> None:
+    if len(rough := np.flatnonzero(doubt > PROMISED)):
+        worst = rough[doubt[rough].argmax()]
+        digits = int(-np.log10(doubt[worst]))
+        others = "; other rows have fewer than 9 too" if len(rough) > 1 else ""
+        warn(located(str(models.names[worst]), f"only {digits} digits of the headroom are sure{others}"))
 
 
-def _greatest_factor(queue: Queue) -> Array:
-    if not queue.discrete or not len(queue):
-        return np.full(len(queue), np.inf)
-    with np.errstate(divide="ignore"):
-        return np.maximum(1 / (chance_of_event(queue) * (queue.arrivals.theta > 0)).max(axis=1), 1)
+def _searched(queue: Queue, classes: Classes) -> Flips:
+    """By the effective load where there is one, and by verdicts wherever that gives no answer."""
+    found = Flips.unknown(len(queue))
+    overloaded = _is_unstable_without(queue, classes)
+    followed = np.flatnonzero(~overloaded & _has_arrivals(queue, classes))
+    if has_effective_load(queue) and len(followed):
+        found = found.where(followed, _by_effective_load(queue.only(followed), classes))
+    if len(left := np.flatnonzero(found.verdict == Verdict.UNDECIDED)):
+        found = found.where(left, _by_verdicts(queue.only(left), classes, overloaded[left]))
+    return found
+
+
+def _has_arrivals(queue: Queue, classes: Classes) -> Array:
+    return queue.arrivals.rates[:, is_chosen(queue, classes)].any(axis=1)
+
+
+def _is_unstable_without(queue: Queue, classes: Classes) -> Array:
+    """(n,): whether the other classes are too much by themselves."""
+    if classes is None:
+        return np.zeros(len(queue), bool)
+    return gauge(without(queue, classes)).verdict == Verdict.UNSTABLE
+
+
+def _by_effective_load(queue: Queue, classes: Classes) -> Flips:
+    """The verdict is undecided where this gives no answer."""
+    x, doubt = np.full(len(queue), np.nan), np.zeros(len(queue))
+    for rows, live in with_traffic(queue):
+        with suppress(ModelError):  # the verdicts will say which model it is
+            x[rows], doubt[rows] = follow(live, classes)
+    verdict = np.select([x > 0, x < 0], [Verdict.STABLE, Verdict.UNSTABLE], Verdict.UNDECIDED)
+    return _exact(verdict, queue.load(), np.exp(x), doubt)
+
+
+def _by_verdicts(queue: Queue, classes: Classes, overloaded: Array) -> Flips:
+    """``overloaded`` marks the queues that are unstable without the chosen classes."""
+    now = gauge(queue)
+    stable, unstable = now.verdict == Verdict.STABLE, now.verdict == Verdict.UNSTABLE
+    # These factors stand for a queue that is on the edge, or whose verdict no traffic can change.
+    factor = np.select([stable, unstable, now.verdict == Verdict.CRITICAL], [np.inf, 0, 1], np.nan)
+    if queue.buffer is not None:
+        factor[now.verdict == Verdict.CRITICAL] = 0
+    found = _exact(now.verdict, now.load, factor)._replace(error=now.error)
+
+    can_flip = (stable | unstable) & _has_arrivals(queue, classes) & (now.load > 0)
+    if queue.buffer is not None or not len(rows := np.flatnonzero(can_flip)):
+        return found
+    part, start = queue.only(rows), Reading(*(column[rows] for column in now))
+    if queue.discipline.conserves_work:
+        return found.where(rows, _by_load(part, classes, start))
+    return found.where(rows, _by_brackets(part, classes, start, overloaded[rows]))
+
+
+def _by_load(queue: Queue, classes: Classes, now: Reading) -> Flips:
+    factor, most = factor_by_load(queue, classes), greatest_factor(queue, classes)
+    beyond = np.flatnonzero(factor > most * (1 + TOLERANCE))
+    return _exact(now.verdict, now.load, factor).failing(beyond, list(map(_slots_are_full, most[beyond])))
 
 
 def _slots_are_full(factor: float) -> str:
@@ -153,39 +194,51 @@ def _slots_are_full(factor: float) -> str:
     )
 
 
-def _fail(found: Flips, row: int, reason: str) -> None:
-    found.factor[row], found.error[row] = np.nan, f"no headroom can be given: {reason}"
+def _by_brackets(queue: Queue, classes: Classes, now: Reading, overloaded: Array) -> Flips:
+    """Walk away from the factor 1 until the verdict changes, and close in. x is the factor's logarithm."""
+
+    def gauged(rows: Array, x: Array) -> Reading:
+        return gauge(scaled(queue.take(rows), np.exp(x), classes))
+
+    stable = now.verdict == Verdict.STABLE
+    away, ceiling = np.where(stable, 1, -1), np.log(greatest_factor(queue, classes))
+    start = np.zeros((2, len(queue)))
+    brackets = Brackets(lambda rows, x: gauged(rows, x)[:2], now.verdict, start, start + now.excess)
+
+    one_flip, hopeless = has_one_flip(queue, classes), overloaded & ~stable
+    brackets.walk(np.flatnonzero(one_flip & ~hopeless), away, STRIDES, ceiling)
+    brackets.walk_warily(np.flatnonzero(~one_flip & ~hopeless), away, STEPS, ceiling)
+    few_steps = STEPS[: STEPS.searchsorted(-np.log(_NEGLIGIBLE))]
+    brackets.walk_warily(np.flatnonzero(~one_flip & hopeless), away, few_steps, ceiling)
+    flipped = brackets.flipped()
+    brackets.close(np.flatnonzero(flipped), TOLERANCE, unit=1, trust_chord=True)
+
+    factor = np.where(flipped, np.exp(brackets.crossing()), 0)
+    found = _exact(now.verdict, now.load, factor, _critical_width(brackets, gauged, away, ceiling))
+    near, far = brackets.x
+    endless = np.flatnonzero(~flipped & ~hopeless)
+    describe = [_slots_are_full if queue.discrete and stable[row] else _still_the_same for row in endless]
+    found = found.failing(endless, [say(x) for say, x in zip(describe, np.exp(near[endless]), strict=True)])
+    if len(failed := np.flatnonzero(brackets.far_verdict == Verdict.ERROR)):
+        errors = zip(np.exp(far[failed]), gauged(failed, far[failed]).error, strict=True)
+        found = found.failing(failed, [f"at the factor {factor:.6g}, {error}" for factor, error in errors])
+    return found
 
 
-def _search(queue: Queue, now: Reading, rows: Array, found: Flips) -> Array:
-    """Fill in the factors of these queues. Returns the errors of their logarithms."""
+def _still_the_same(factor: float) -> str:
+    return f"the verdict is still the same at the factor {factor:.0e}"
 
-    def gauged(searches: Array, x: Array) -> Reading:
-        return gauge(scaled(queue.take(searches), np.exp(x)))
 
-    stable, ceiling = now.verdict == Verdict.STABLE, np.log(_greatest_factor(queue))
-    away, start = np.where(stable, 1, -1), np.zeros((2, len(queue)))
-    brackets = Brackets(lambda *at: gauged(*at)[:2], now.verdict, start, start + now.excess)
-    ladder, at_once = (_STRIDES, 1) if queue.has_one_flip() else (_STEPS, _STEPS_AT_ONCE)
-    brackets.walk(rows, away, ladder, ceiling, at_once)
-    flipped, (near, far) = brackets.flipped(), brackets.x
-    brackets.close(rows[flipped[rows]], TOLERANCE, unit=1, trust_chord=True)
-    found.factor[rows] = np.exp(brackets.crossing()[rows])
-
-    for row in rows[~flipped[rows]]:
-        last = np.exp(near[row])
-        still = f"the verdict is still the same at the factor {last:.0e}"
-        _fail(found, row, _slots_are_full(last) if queue.discrete and stable[row] else still)
-    if len(failed := rows[brackets.far_verdict[rows] == Verdict.ERROR]):
-        for row, error in zip(failed, gauged(failed, far[failed]).error, strict=True):
-            _fail(found, row, f"at the factor {np.exp(far[row]):.6g}, {error}")
-
-    # Where the far end is critical, the flip is only known to lie before the first opposite verdict.
-    doubt, width = np.zeros(len(queue)), _PROMISED / 2
-    unsure = rows[brackets.far_verdict[rows] == Verdict.CRITICAL]
-    while len(unsure) and width <= _WIDEST:
-        beyond = gauged(unsure, np.minimum(far + away * width, ceiling)[unsure]).verdict
-        opposite = beyond == np.where(stable[unsure], Verdict.UNSTABLE, Verdict.STABLE)
-        doubt[unsure[opposite]] = width
-        unsure, width = unsure[~opposite], 10 * width
-    return doubt[rows]
+def _critical_width(
+    brackets: Brackets, gauged: Callable[[Array, Array], Reading], away: Array, ceiling: Array
+) -> Array:
+    """(n,): how far past a critical far end the opposite verdict is first met. The flip lies between."""
+    widths, width = np.zeros(len(away)), PROMISED / 2
+    opposite = np.where(away > 0, Verdict.UNSTABLE, Verdict.STABLE)
+    unsure = np.flatnonzero(brackets.far_verdict == Verdict.CRITICAL)
+    while len(unsure) and width <= WIDEST:
+        beyond = np.minimum(brackets.x[1] + away * width, ceiling)
+        met = gauged(unsure, beyond[unsure]).verdict == opposite[unsure]
+        widths[unsure[met]] = width
+        unsure, width = unsure[~met], 10 * width
+    return widths

@@ -10,6 +10,7 @@ import stabilize
 from stabilize import StabilizeError, StabilizeWarning
 from stabilize.laws.atoms import Atoms
 from stabilize.models.traffic import scaled
+from stabilize.screening.one_flip import has_one_flip
 
 
 def close(value):
@@ -213,7 +214,7 @@ def test_a_cap_under_bursts_is_walked_to_from_either_side(size):
     def queue(size):
         return batch_and_interactive("priority", service=fixed(size), on_preemption=SAME, max_attempts=9)
 
-    assert not queue(size).has_one_flip()
+    assert not has_one_flip(queue(size))[0]
     factor = stabilize.headroom(queue(size))
     beside = scaled(
         queue(size).take(np.zeros(3, int)), np.array([factor * (1 - 1e-9), factor * (1 + 1e-9), 1])
