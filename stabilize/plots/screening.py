@@ -43,7 +43,7 @@ def plot_sweep(
     ----------
     model : Model
         One model, not a stack.
-    designs : dict, pandas.DataFrame or path
+    designs : dict, list of dict, pandas.DataFrame or path
         As for `sweep`.
     depth : int
         Hatching marks what the linear programs of this depth leave undecided, where they apply.

@@ -5,7 +5,6 @@ There a search may take long strides. docs/background/searches.md has the argume
 
 import numpy as np
 
-from stabilize.effective_load.priority import can_be_preempted, levels_of
 from stabilize.models.queue import Queue
 from stabilize.models.restart import Restart
 from stabilize.models.traffic import Classes, is_chosen, phases_speed_up
@@ -14,7 +13,7 @@ from stabilize.numerics.dense import Array
 
 def has_one_flip(queue: Queue, classes: Classes = None) -> Array:
     """(n,): whether the verdict flips once at most as these classes' arrivals grow. For one server."""
-    if queue.discipline.conserves_work:
+    if queue.conserves_work:
         return np.ones(len(queue), bool)
     if queue.discrete or not queue.discipline.restarts:
         return np.zeros(len(queue), bool)
@@ -32,7 +31,7 @@ def _job_by_job(queue: Queue, classes: Classes) -> Array:
         # Protection that ends just after a save wastes less than a preemption at a random time.
         saves_in_shelter = _is_set(restart.min_runtime) & (restart.every is not None)
         may_shorten = saves_in_shelter | restart.draws_afresh | (restart.max_attempts is not None)
-        proved &= ~(may_shorten & _is_preempted_by(queue, k, chosen))
+        proved &= ~(may_shorten & _is_outranked(queue, k, chosen))
     return proved
 
 
@@ -41,12 +40,12 @@ def _path_by_path(queue: Queue, classes: Classes) -> Array:
     proved = np.ones(len(queue), bool)
     if classes is not None:  # the busier queue must have all the arrivals of the other
         proved &= ~phases_speed_up(queue, classes)
-    preempted = can_be_preempted(queue)
+    everyone = is_chosen(queue, None)
     for k, restart in enumerate(queue.restarts):
         may_gain = _is_set(restart.cost) & _may_skip_a_setup(queue, k)
-        may_gain |= _is_set(restart.min_runtime) | _is_sheltered(restart) | (restart.max_attempts is not None)
+        may_gain |= _is_set(restart.min_runtime) | restart.never | (restart.max_attempts is not None)
         may_gain |= restart.draws_afresh and classes is not None  # an added arrival brings an added draw
-        proved &= ~(may_gain & preempted[:, k])
+        proved &= ~(may_gain & _is_outranked(queue, k, everyone))
     return proved
 
 
@@ -55,20 +54,16 @@ def _may_skip_a_setup(queue: Queue, k: int) -> Array:
     if not queue.discipline.has_levels:
         return np.full(len(queue), any(k in batch[:-1] for batch in queue.arrivals.batches))
     # A class that is alone at the bottom, with a backlog, begins every spell on the server with a set-up.
-    levels = levels_of(queue)
+    levels = queue.levels()
     return (levels >= levels[:, [k]]).sum(axis=1) > 1
 
 
-def _is_preempted_by(queue: Queue, k: int, others: Array) -> Array:
-    """(n,): whether any of the classes marked in ``others`` preempts class k."""
+def _is_outranked(queue: Queue, k: int, others: Array) -> Array:
+    """(n,): whether any of the classes marked in ``others`` goes before class k when it arrives."""
     if not queue.discipline.has_levels:
         return np.ones(len(queue), bool)
-    levels = levels_of(queue)
+    levels = queue.levels()
     return ((levels < levels[:, [k]]) & others).any(axis=1)
-
-
-def _is_sheltered(restart: Restart) -> bool:
-    return restart.on_preemption.value == "never"
 
 
 def _is_set(time: Array | None) -> Array:

@@ -17,14 +17,18 @@ from stabilize.files.tables.designs import DesignTable, label_beside_results
 from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model, invalid, one_model
 from stabilize.models.queue import Queue
+from stabilize.numerics.dense import Array
 from stabilize.screening.bulk import Stacks, Task, classify_stacks
 from stabilize.screening.designs import Designs, GivenDesigns, make_designs
-from stabilize.screening.scaling import NO_ARRIVALS, flip_factors
+from stabilize.screening.scaling import Flips, check_scalable, flip_factors
 from stabilize.screening.workers import run
 from stabilize.stability.methods import Method, MethodName
 
 # About 7 GB of results.
 _MOST_ROWS_IN_MEMORY = 50_000_000
+# An old table's columns of these names would pass for results, even where this sweep gives none such.
+_HEADROOMS = ("headroom", "load_headroom", "headroom_error")
+_VERDICTS_PER_HEADROOM = 8  # about, in time
 
 
 def sweep(
@@ -35,7 +39,7 @@ def sweep(
     depth: int = 0,
     headroom: bool = False,
     sample: int | None = None,
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     sampler: Literal["sobol", "latin-hypercube"] = "sobol",
     workers: int | None = None,
     executor: Any = None,
@@ -46,12 +50,12 @@ def sweep(
     ----------
     model : Model
         One model, not a stack.
-    designs : dict, pandas.DataFrame or path
+    designs : dict, list of dict, pandas.DataFrame or path
         A dict is a grid, with the last parameter running fastest. Each value is a list of numbers, or text
-        as for the command: "15:35:201", "1:100:41:log" or "1,2,5". A DataFrame, or a CSV, TSV, XLSX or
-        Parquet file, has a design in each row. Its columns set parameters, or the keys `discipline`,
-        `servers`, `buffer` and `threshold`. The others pass through, and one that shares a result's name,
-        such as `load`, becomes `design_load`.
+        as for the command: "15:35:201", "1:100:41:log" or "1,2,5". A list of dicts, a DataFrame, or a CSV,
+        TSV, XLSX or Parquet file, has a design in each row. Its columns set parameters, or the keys
+        `discipline`, `servers`, `buffer` and `threshold`. The others pass through, and one that shares a
+        result's name, such as `load` or `headroom`, gets the prefix `design_`.
     method : {"auto", "all", "fast", "lp", "pfe", "fpp", "pti"}
         "auto" solves the linear programs, and then PFE if they cannot say. "all" does the same and gives
         every figure. "fast" reaches the same verdict by the cheapest route. The others use that method
@@ -59,11 +63,11 @@ def sweep(
     depth : int
         A greater depth makes the linear programs larger, and leaves them undecided less often.
     headroom : bool
-        Whether to add that column.
+        Whether to add that column, and `headroom_error` for those that were simulated.
     sample : int, optional
         Draw so many designs in place of a grid. A pair (low, high) is then a range, and a longer list holds
         the values to choose from.
-    seed : int
+    seed : int or numpy.random.Generator
         Of the sample.
     sampler : {"sobol", "latin-hypercube"}
         How it is drawn.
@@ -101,8 +105,8 @@ def sweep(
 
 
 def check_sweep(model: Model, method: Method, headroom: bool) -> None:
-    if headroom and not isinstance(model, Queue):
-        model.refuse(NO_ARRIVALS)
+    if headroom:
+        check_scalable(model)
     method.warn_if_heuristic()
 
 
@@ -110,12 +114,13 @@ def sweep_tasks(
     model: Model, designs: Designs, method: Method, headroom: bool, skip: int = 0
 ) -> Iterator[Task]:
     """Tasks for all but the first ``skip`` designs. Each builds its own models, as one stack."""
-    size = max(chunk_size(model) // (8 if headroom else 1), 1)
+    size = max(chunk_size(model) // (_VERDICTS_PER_HEADROOM if headroom else 1), 1)
     for start in range(skip, max(len(designs), 1), size):
         yield partial(_classified, model, designs.rows(start, start + size), method, headroom)
 
 
 def _stacks(model: Model, designs: DesignTable) -> Stacks:
+    """The designs as models: one stack, or one for each set of keys that the table gives."""
     values = designs.values()
     if not len(designs):
         return [(np.arange(0), model[:0])]
@@ -135,24 +140,35 @@ def _stacks(model: Model, designs: DesignTable) -> Stacks:
 
 def _classified(model: Model, designs: DesignTable, method: Method, headroom: bool) -> pd.DataFrame:
     stacks = _stacks(model, designs)
-    if (faults := designs.faults) is not None:
-        stacks = [
-            (rows, replace(stack, errors=np.where(pd.isna(faults[rows]), stack.errors, faults[rows])))
-            for rows, stack in stacks
-        ]
-    table = classify_stacks(stacks, method)
-    if headroom:
-        factors, errors = np.empty(len(table)), np.empty(len(table), object)
-        for rows, stack in stacks:
-            found = flip_factors(stack)
-            factors[rows], errors[rows] = found.factor, found.error
-        table.insert(list(table.columns).index("error"), "headroom", factors)
-        table["error"] = table["error"].fillna(pd.Series(errors, dtype=TEXT))
-    results, own = dict(table.items()), designs.frame.reset_index(drop=True)
-    columns = {"name": results.pop("name")}
+    if designs.faults is not None:
+        stacks = [(rows, _with_faults(stack, designs.faults[rows])) for rows, stack in stacks]
+    results = classify_stacks(stacks, method)
+    return _beside_designs(_with_headroom(results, stacks) if headroom else results, designs)
+
+
+def _with_faults(stack: Model, faults: Array) -> Model:
+    """A cell that could not be read is a better reason than whatever the model made of it."""
+    return replace(stack, errors=np.where(pd.isna(faults), stack.errors, faults))
+
+
+def _with_headroom(results: pd.DataFrame, stacks: Stacks) -> pd.DataFrame:
+    found = Flips.unknown(len(results))
+    for rows, stack in stacks:
+        found = found.where(rows, flip_factors(stack))
+    errors = results["error"].fillna(pd.Series(found.error, dtype=TEXT))
+    table = results.assign(error=errors, headroom_error=found.half_width)
+    table.insert(list(table.columns).index("error"), "headroom", found.factor)
+    return table
+
+
+def _beside_designs(results: pd.DataFrame, designs: DesignTable) -> pd.DataFrame:
+    """The name, then the designs' own columns, then the other results."""
+    own, columns = designs.frame.reset_index(drop=True), {"name": results["name"]}
     for label, column in own.items():
-        if str(label).strip().lower() == "name" and label not in designs.parameters:
-            columns["name"] = spelt_column(column).fillna(columns["name"])
+        if label in designs.parameters:
+            columns[label_beside_results(label, results.columns, own.columns)] = column
+        elif str(label).strip().lower() == "name":
+            columns["name"] = spelt_column(column).fillna(results["name"])
         else:
-            columns[label_beside_results(label, table.columns, own.columns)] = column
-    return pd.DataFrame(columns | results, copy=False)
+            columns[label_beside_results(label, [*results.columns, *_HEADROOMS], own.columns)] = column
+    return pd.DataFrame(columns | dict(results.drop(columns="name").items()), copy=False)

@@ -60,7 +60,8 @@ class Classification(Shown):
     delta, v, X, P : ndarray
         The evidence, of shapes (K,), (m,), (K, m, m) and (Km, Km), for the K `symbols`.
     notes : tuple of str
-        Sentences on the class that starves, or on what keeping a job's size would change.
+        Sentences on who preempts whom, the share of jobs that is discarded, the class that starves, or what
+        keeping a job's size would change.
 
     Examples
     --------

@@ -41,12 +41,15 @@ def test_an_unstable_window_is_not_jumped_over():
     assert stabilize.headroom(window()) == pytest.approx(43.0912, abs=5e-5)
 
 
-@pytest.mark.parametrize("start", [0.51, 1.3, 1.46])
-def test_a_window_narrower_than_a_step_is_found(start):
-    model = window(82.339).with_parameters(f=start)
-    low, high, _ = stabilize.boundary(model, "f", 1, 20)["f"]
-    assert high / low < 1.02
-    assert stabilize.headroom(model) * start == pytest.approx(low, rel=1e-7)
+@pytest.mark.filterwarnings("ignore:.*digits of the headroom")
+def test_a_window_between_two_steps_is_found():
+    model, starts = window(82.339), np.array([0.5, 1.3, 1.46])
+    beside = stabilize.classify_many(model.with_parameters(f=[1.4743, 1.4744, 1.5]), "fast")
+    assert beside["verdict"].tolist() == ["stable", "unstable", "stable"]
+    steps = np.outer(starts, 1.05 ** np.arange(30))
+    assert not ((steps > 1.4743) & (steps < 1.5)).any()
+    edges = stabilize.headroom(model.with_parameters(f=starts))["headroom"] * starts
+    assert edges.between(1.4743, 1.4744).all()
 
 
 def random_model(seed, discipline, phases):

@@ -211,3 +211,27 @@ def test_a_whole_parameter_is_known_though_another_field_fails_first():
     table = stabilize.sweep(model, {"n": "1:3"})
     assert table["n"].tolist() == [1, 2, 3]
     assert table["load"].tolist() == pytest.approx([0.55, 0.3, 0.05])
+
+
+@pytest.mark.parametrize("headroom", [False, True])
+def test_an_old_result_never_stands_under_its_own_name(headroom):
+    old = stabilize.sweep(sample("shared-worker"), {"requests": [1, 2]}, headroom=True)
+    new = stabilize.sweep(sample("shared-worker", report_time=3), old, headroom=headroom)
+    assert {f"design_{name}" for name in old.columns[2:]} <= set(new)
+    assert new["design_headroom"].tolist() == old["headroom"].tolist()
+    assert ("headroom" in new) == ("headroom_error" in new) == headroom
+    assert list(old.columns[-4:]) == ["headroom", "error", "intensity_error", "headroom_error"]
+
+
+def test_a_list_of_dicts_is_a_table():
+    designs = [{"name": "calm", "rate": 0.5}, {"name": "busy", "rate": 0.9}]
+    table = stabilize.sweep(sample("fixed-jobs"), designs)
+    assert table[["name", "verdict"]].to_numpy().tolist() == [["calm", "stable"], ["busy", "unstable"]]
+
+
+def test_a_generator_may_be_the_seed():
+    def drawn(seed):
+        return stabilize.sweep(sample("fixed-jobs"), {"rate": (0, 1)}, sample=4, seed=seed)["rate"].tolist()
+
+    generator = np.random.default_rng(1)
+    assert drawn(generator) == drawn(np.random.default_rng(1)) != drawn(generator)

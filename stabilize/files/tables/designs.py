@@ -23,6 +23,7 @@ from stabilize.files.text import shown
 from stabilize.numerics.dense import Array
 
 _PREFIX = "design_"
+_AFTER_ERROR = ("intensity_error", "headroom_error")  # the results that follow the column `error`
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ def _columns(source: str, headers: list[str], parameters: Sequence[str]) -> tupl
     candidates = dict(enumerate(headers))
     if {"name", "verdict", "decided_by", "error"} <= set(headers):
         # A sweep's own table, in which `load` is a result and `design_load` may be a parameter.
-        results = ["name", *headers[headers.index("verdict") : headers.index("error") + 1]]
+        results = ["name", *headers[headers.index("verdict") : headers.index("error") + 1], *_AFTER_ERROR]
         candidates = {
             place: header if header in parameters else header.removeprefix(_PREFIX)
             for place, header in candidates.items()
