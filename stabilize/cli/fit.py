@@ -22,13 +22,16 @@ def fit(
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the model to a .toml file.")
     ] = None,
     class_column: log_options.ClassColumn = None,
+    servers: Annotated[int | None, described("--servers", "N", "The size of the pool.  [default: 1]")] = None,
+    slots: log_options.Slots = None,
+    where: log_options.Where = None,
     on_preemption: Annotated[
         str | None,
         described(
             "--on-preemption",
             "RULE",
-            "repeat-identical: the same job again. repeat: a fresh size. resume: no work is lost.  "
-            "[default: repeat-identical]",
+            "repeat-identical: the same job again. repeat: a fresh size. resume: no work is lost. "
+            "never: priority without preemption.  [default: repeat-identical]",
         ),
     ] = None,
     priority: Annotated[
@@ -58,7 +61,7 @@ def fit(
     \b
     Example:
       stabilize fit jobs.csv --time queued --duration "finished - started" \\
-          --discipline lcfs-repeat -o model.toml --plot fit.png
+          --discipline fcfs --servers 8 -o model.toml --plot fit.png
     """
     import pandas as pd
 
@@ -69,7 +72,9 @@ def fit(
     from stabilize.fitting.fit import fit_jobs, steps
     from stabilize.fitting.request import checked_request
 
-    request = checked_request(discipline, on_preemption, _levels(priority), phases, ties, seed)
+    request = checked_request(
+        discipline, on_preemption, _levels(priority), phases, ties, seed, servers, slots is not None
+    )
     destination = Output(None, form, [log])
     if output is not None:
         check_destination(output, [log])
@@ -91,6 +96,8 @@ def fit(
             date=date,
             date_order=date_order,
             time_zone=time_zone,
+            slots=slots,
+            where=where,
         )
         advance(1)
         result = fit_jobs(jobs, stem(log), request, advance)

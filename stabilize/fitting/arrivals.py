@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stabilize import limits
-from stabilize.errors import StabilizeError
+from stabilize.errors import StabilizeError, option
 from stabilize.files.logs.log import JobLog
 from stabilize.fitting.em import Branches, Gaps, expect, looped
 from stabilize.numerics.dense import Array
@@ -66,6 +66,13 @@ class Stream:
         """(a,): how many each arrival brings."""
         return np.array([len(word) for word in self.words])[self.kinds]
 
+    @property
+    def job_gaps(self) -> Array:
+        """From each job to the next, with 0 inside a batch."""
+        gaps = np.zeros(self.jobs.sum() - 1)
+        gaps[np.cumsum(self.jobs[:-1]) - 1] = self.lengths
+        return gaps
+
     def only(self, kept: Array) -> "Stream":
         """The arrivals that a mask keeps, each with the gap before it."""
         places = np.flatnonzero(kept)
@@ -92,13 +99,13 @@ def _batches(log: JobLog, cuts: Array) -> tuple[Array, tuple[tuple[int, ...], ..
     kinds = np.array([known.setdefault(tuple(classes[a:b]), len(known)) for a, b in ends])
     if (longest := max(map(len, known))) > limits.BATCH_LENGTH:
         raise StabilizeError(
-            f"{log.source}: ties: {longest:,} jobs share one time, and a batch may hold "
+            f"{log.source}: {option('ties')}: {longest:,} jobs share one time, and a batch may hold "
             f"{limits.BATCH_LENGTH:,}; spread the ties"
         )
     if len(known) > _MOST_KINDS:
         raise StabilizeError(
-            f"{log.source}: ties: the batches are of {len(known):,} kinds, and a fit takes {_MOST_KINDS}; "
-            "spread the ties, or use fewer classes"
+            f"{log.source}: {option('ties')}: the batches are of {len(known):,} kinds, and a fit takes "
+            f"{_MOST_KINDS}; spread the ties, or use fewer classes"
         )
     return kinds, tuple(known)
 

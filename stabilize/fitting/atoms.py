@@ -24,6 +24,10 @@ class Binned:
     bins: Array  # (n,)
     owners: Array  # the class of each bin
 
+    @property
+    def classes(self) -> Array:
+        return self.owners[self.bins]
+
     def only(self, kept: Array) -> "Binned":
         return Binned(self.sizes[kept], self.bins[kept], self.owners)
 

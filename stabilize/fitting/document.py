@@ -12,7 +12,7 @@ from stabilize.errors import printable
 from stabilize.files.models.schema import from_dict
 from stabilize.fitting.arrivals import Process
 from stabilize.fitting.atoms import Laws
-from stabilize.fitting.request import Server
+from stabilize.fitting.server import Server
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 
@@ -38,11 +38,15 @@ def comment(text: str) -> str:
 def _lines(name: str, classes: Sequence[str], server: Server, arrivals: Process, laws: Laws) -> Iterator[str]:
     yield f"name = {_value(printable(name))}"
     yield f"discipline = {_value(server.discipline.name)}"
+    if server.is_sized:
+        yield 'servers = "servers"'
     if server.discipline.uses("threshold"):
         yield "threshold = 1  # not in the log, and of no matter to stability; set yours for `analyze`"
     yield "\n[parameters]"
     yield "traffic = 1  # a factor on the whole arrival process"
     yield "speed = 1    # a factor on the server's speed"
+    if server.is_sized:
+        yield f"servers = {server.count}"
     yield "\n[arrivals]  # rates per second, from the phase of the row to that of the column"
     if arrivals.D0.any():
         yield f"# Moves that bring no job. The diagonal is worked out.\nD0 = {_matrix(arrivals.D0)}"
@@ -55,7 +59,10 @@ def _lines(name: str, classes: Sequence[str], server: Server, arrivals: Process,
         yield f"[classes.{_value(classes[k])}]"
         if server.levels:
             yield f"priority = {server.levels[k]}"
-        if server.on_preemption is not None:
+        if server.slots:
+            yield f"slots = {server.slots[k]}"
+        is_top_level = server.levels and server.levels[k] == min(server.levels)
+        if server.on_preemption is not None and not is_top_level:
             yield f"on_preemption = {_value(server.on_preemption.value)}"
         yield 'service.type = "empirical"'
         yield f"service.samples = {_list([_SIZE.format(size) for size in sizes])}"

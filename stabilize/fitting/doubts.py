@@ -6,8 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
+from stabilize.errors import option
+from stabilize.files.logs.log import JobLog
 from stabilize.fitting.arrivals import Ties
 from stabilize.fitting.estimate import Estimate
+from stabilize.fitting.server import POOLED, Server, takes_several
 from stabilize.numerics.dense import Array
 
 Doubts = Iterator[str]
@@ -15,6 +18,7 @@ Doubts = Iterator[str]
 # Relative differences between headrooms: one worth a word outside the interval, one that makes the choice for
 # ties matter, and one worth a word anywhere.
 _SLIGHT, _NOTABLE, _LARGE = 0.02, 0.05, 0.1
+_ROUNDING = 1e-9  # of a load
 _MANY_TIES = 0.25  # of the jobs
 _FEW = 5  # longest jobs or gaps
 _SHORT = 500  # arrivals
@@ -23,6 +27,27 @@ _MEMORIES = 50  # a log should be so many times as long as the memory of its arr
 _WINDOWS, _SIGNIFICANCE, _TREND = 10, 0.01, 0.2
 # An overload lasts so many seconds, and piles up so many jobs.
 _HOUR, _PILE = 3600, 50
+
+
+def about_servers(log: JobLog, server: Server, estimate: Estimate) -> Doubts:
+    """If one server was assumed, and the log shows more."""
+    if server.stated is not None:
+        return
+    by_work, at_once = math.ceil((1 - _ROUNDING) / estimate.load_headroom()), log.most_at_once() or 1
+    if at_once > 1:
+        evidence = f"the log shows {at_once:,} jobs running at once"
+        other = "If the durations include waiting, give the time in service alone"
+    elif by_work > 1:
+        evidence = f"the log holds {1 / estimate.load_headroom():.3g} times the work that one could have done"
+        other = f"If there is just one, say so with {option('servers')}"
+    else:
+        return
+    least = at_once if at_once > 1 else by_work
+    discipline = "" if takes_several(server.discipline) else f", under {POOLED}"
+    yield (
+        f"one server was assumed, but {evidence}. If it comes from a pool, that has at least {least:,} "
+        f"servers; give their number as {option('servers')}{discipline}. {other}"
+    )
 
 
 def about_ties(tied: float, ties: Ties, replays: dict[Ties, float]) -> Doubts:
@@ -38,7 +63,8 @@ def about_ties(tied: float, ties: Ties, replays: dict[Ties, float]) -> Doubts:
         )
         yield (
             f"ties matter, as {tied:.0%} of the jobs have the time of the one before: {effect}. "
-            f"This fit has --ties {ties.value}; choose the one that is true, or log with a finer clock"
+            f"This fit has {option('ties')} {ties.value}; choose the one that is true, or log with a "
+            "finer clock"
         )
 
 
@@ -53,12 +79,17 @@ def about_left_out(rows: int, replay: float, fuller: float, decides: bool) -> Do
         )
 
 
-def about_replay(headroom: float, low: float, high: float, replay: float) -> Doubts:
+def about_replay(headroom: float, low: float, high: float, replay: float, has_widths: bool) -> Doubts:
     if _apart(headroom, replay) > (_LARGE if low <= replay <= high else _SLIGHT):
+        cause = (
+            "How well jobs pack depends on the order of their widths and sizes, which the model keeps in part"
+            if has_widths
+            else "Sizes may depend on the time of arrival, or arrivals be too regular for the model"
+        )
         yield (
             f"the fit and the replay disagree, with headrooms of {headroom:.4g} and {replay:.4g}; the "
-            "interval holds both. Sizes may depend on the time of arrival, or arrivals be more regular than "
-            "the model can follow; trust the replay for this log, and try --class or more --phases"
+            f"interval holds both. {cause}; trust the replay for this log, and try "
+            f"{option('class_column', '--class')} or more {option('phases')}"
         )
 
 
@@ -93,10 +124,10 @@ def about_length(estimate: Estimate) -> Doubts:
         )
 
 
-def about_trend(times: Array, sizes: Array) -> Doubts:
+def about_trend(times: Array, work: Array) -> Doubts:
     """By the slope of a line through the totals of equal windows."""
     places = np.linspace(-0.5, 0.5, 2 * _WINDOWS + 1)[1::2]
-    for subject, weights in (("rate of arrivals", None), ("load", sizes)):
+    for subject, weights in (("rate of arrivals", None), ("load", work)):
         totals = np.histogram(times, _WINDOWS, weights=weights)[0]
         levels = totals / totals.mean() - 1
         slope = places @ levels / (places @ places)

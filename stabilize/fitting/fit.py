@@ -1,37 +1,31 @@
 """`fit` and its result."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from stabilize.display import Grid, Shown, Summary
-from stabilize.errors import StabilizeError, located, warn
+from stabilize.errors import StabilizeError, located, option, warn
 from stabilize.files.logs.log import JobLog
 from stabilize.files.logs.reading import read_log
 from stabilize.files.text import FileName, stem
-from stabilize.fitting import doubts
-from stabilize.fitting.arrivals import Ties, job_gaps, log_likelihood, settled, stream_of
+from stabilize.fitting.arrivals import job_gaps, log_likelihood, settled, stream_of
 from stabilize.fitting.atoms import binned
 from stabilize.fitting.comparison import Comparison
 from stabilize.fitting.document import comment, model_of
 from stabilize.fitting.estimate import Estimate
-from stabilize.fitting.interval import BLOCKS, interval
-from stabilize.fitting.left_out import restored
+from stabilize.fitting.interval import BLOCKS
+from stabilize.fitting.judgement import Judgement, judge
 from stabilize.fitting.phases import USUAL_PHASES, fit_branches
-from stabilize.fitting.replay import Replay
-from stabilize.fitting.request import Request, Server, checked_request
+from stabilize.fitting.request import Request, checked_request
+from stabilize.fitting.server import Server
+from stabilize.fitting.widths import by_width, with_fewer_widths
 from stabilize.models.model import Model
 
 _FEWEST_ARRIVALS = 4
-_MIDDLE_LEVEL = (
-    "the verdict is undecided, as no formula covers bursty arrivals when a middle priority level loses "
-    "work. The replay's headroom holds for this log, and `simulate` takes the model. For an interval, use "
-    "two levels"
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,16 +41,21 @@ class Fit(Shown):
     log_likelihood : float
         Of the gaps, in seconds, and the classes.
     load : float
-        The work that arrives per unit of time, restarts not counted.
+        The work that arrives per unit of time and per server, restarts not counted.
     verdict : {"stable", "unstable", "undecided"}
         Undecided when the interval holds 1.
-    headroom, headroom_low, headroom_high : float or None
-        The factor on the traffic at which the model turns unstable, and its 95% interval. None if three or
-        more priority levels lose work under bursty arrivals.
+    headroom : float or None
+        The factor on the traffic at which the model turns unstable. None, with a warning, if it had to be
+        simulated and the simulation gave no figure.
+    headroom_low, headroom_high : float
+        A 95% interval for the headroom of the system that made the log.
     replay_headroom : float
         The same factor, from playing the log itself in a loop.
+    servers : int
+        How many the answer is for: 1, unless `fit` was told otherwise.
     model : Model
-        With the parameters `traffic` and `speed`, both 1. Its unit of time is the second.
+        With the parameters `traffic` and `speed`, both 1, and `servers` if that was given and the discipline
+        takes several. Its unit of time is the second.
 
     Examples
     --------
@@ -71,9 +70,10 @@ class Fit(Shown):
     load: float
     verdict: Literal["stable", "unstable", "undecided"]
     headroom: float | None
-    headroom_low: float | None
-    headroom_high: float | None
+    headroom_low: float
+    headroom_high: float
     replay_headroom: float
+    servers: int
     model: Model = field(repr=False, compare=False)
     _doubts: tuple[str, ...] = field(repr=False)
     _text: str = field(repr=False)  # the model file
@@ -116,14 +116,17 @@ def fit(
     priority: Mapping[str, int] | None = None,
     phases: int | None = None,
     ties: str = "spread",
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     time_unit: str | None = None,
     duration_unit: str | None = None,
     date: str | int | None = None,
     date_order: str | None = None,
     time_zone: str | None = None,
+    servers: int | None = None,
+    slots: str | int | None = None,
+    where: str | Sequence[str] | None = None,
 ) -> Fit:
-    """Fit a model to a log of jobs, and tell whether one server keeps up, and how sure that is.
+    """Fit a model to a log of jobs, and tell whether the servers keep up, and how sure that is.
 
     It warns of rows that it leaves out, and of each reason to doubt the answer.
 
@@ -139,15 +142,16 @@ def fit(
         Any but lcfs-gpr.
     class_column : str or int, optional
         The column of classes. Without it there is one, "job".
-    on_preemption : {"repeat-identical", "repeat", "resume"}, optional
-        Under lcfs-repeat and priority. By default a preempted job starts again with its own size.
+    on_preemption : {"repeat-identical", "repeat", "resume", "never"}, optional
+        Under lcfs-repeat and priority. By default a preempted job starts again with its own size. "never"
+        is priority without preemption.
     priority : mapping, optional
         Under priority, the level of each class. 1 is served first.
     phases : int, optional
         Of the arrival process, from 1 to 20. By default as many as the log supports, up to 10.
     ties : {"spread", "batches"}
         Whether jobs with one time stamp came over a step of the clock, or together.
-    seed : int
+    seed : int or numpy.random.Generator
         The same seed gives the same fit.
     time_unit, duration_unit : {"ns", "us", "ms", "s", "min", "h", "d"}, optional
         Of numbers. By default that in the header, as in ``time_ms``, or that of a Unix time, or seconds.
@@ -157,6 +161,13 @@ def fit(
         Needed if dates such as 01/02/2025 leave it open.
     time_zone : str, optional
         Such as "Europe/Berlin", for dates that name none.
+    servers : int, optional
+        The size of the pool, under any discipline but lcfs-repeat. By default 1, with a warning if the log
+        shows more.
+    slots : str or int, optional
+        Under fcfs and priority, the column of how many servers each job holds at once.
+    where : str or sequence of str, optional
+        Conditions that a row must meet to be a job, such as "status=done".
 
     Returns
     -------
@@ -175,7 +186,9 @@ def fit(
     >>> result.verdict, result.headroom_low < result.replay_headroom < result.headroom_high
     ('stable', True)
     """
-    request = checked_request(discipline, on_preemption, priority, phases, ties, seed)
+    request = checked_request(
+        discipline, on_preemption, priority, phases, ties, seed, servers, slots is not None
+    )
     jobs = read_log(
         log,
         time=time,
@@ -186,6 +199,8 @@ def fit(
         date=date,
         date_order=date_order,
         time_zone=time_zone,
+        slots=slots,
+        where=where,
     )
     return fit_jobs(jobs, "log" if isinstance(log, pd.DataFrame) else stem(log), request)
 
@@ -198,74 +213,58 @@ def steps(request: Request) -> int:
 def fit_jobs(
     log: JobLog, name: str, request: Request, advance: Callable[[int], None] = lambda _: None
 ) -> Fit:
+    """`fit`, for a log that has been read. ``advance`` is told of each of the `steps`."""
     if log.sizes is None:
-        raise StabilizeError("duration: name the column of sizes, or give one size for all jobs")
-    server, gaps = request.server(log), job_gaps(log, request.ties, request.seed)
-    stream = stream_of(log, gaps)
+        raise StabilizeError(f"{option('duration')}: name the column of sizes, or give one size for all jobs")
+    server = request.server(log)
+    estimate = _estimate(*by_width(with_fewer_widths(log), server), request, advance)
+    text = estimate.text(name)
+    model = model_of(text)
+    found = judge(*by_width(log, server), request, estimate, model, advance)
+    for doubt in found.doubts:
+        warn(located(log.source, doubt))
+
+    warned = tuple(f"Warning: {doubt}." for doubt in found.doubts)
+    branches = settled(estimate.branches, estimate.stream)
+    times = np.append(0, np.cumsum(estimate.stream.job_gaps))
+    return Fit(
+        jobs=len(times),
+        phases=branches.phases,
+        log_likelihood=log_likelihood(branches, estimate.stream),
+        load=float(model.load()[0]),
+        verdict=found.verdict,
+        headroom=found.headroom,
+        headroom_low=found.low,
+        headroom_high=found.high,
+        replay_headroom=found.replayed,
+        servers=server.count,
+        model=model,
+        _doubts=warned,
+        _text="".join(map(comment, [_heading(log, server, request.seed, found), *warned])) + text,
+        _comparison=Comparison(times, estimate.jobs.sizes, branches, model),
+    )
+
+
+def _estimate(log: JobLog, server: Server, request: Request, advance: Callable[[int], None]) -> Estimate:
+    assert log.sizes is not None
+    stream = stream_of(log, job_gaps(log, request.ties, request.seed))
     if len(stream.kinds) < _FEWEST_ARRIVALS:
         raise StabilizeError(
             f"{log.source}: is too short to fit, with {len(stream.kinds)} arrivals; give a few hundred"
         )
     rng = np.random.default_rng(request.seed)
     branches = fit_branches(stream.gaps, int(stream.marks.max()) + 1, request.phases, rng, advance)
-    estimate = Estimate(stream, branches, binned(log.sizes, log.classes), log.names, server)
-    final, text = settled(branches, stream), estimate.text(name)
-    model, replay = model_of(text), Replay(gaps, log.sizes, log.classes, server, request.seed)
-    replayed, times = replay.headroom(), np.append(0, np.cumsum(gaps))
-    advance(1)
-
-    found, decides = [*_about_ties(log, server, request, replayed)], False
-    missed = 0 if log.left_out is None else len(log.left_out.times)
-    fuller = min(_replayed(*restored(log, server, request.seed), request), replayed) if missed else replayed
-    headroom = low = high = None
-    verdict: Literal["stable", "unstable", "undecided"] = "undecided"
-    if server.has_formula(branches.phases):
-        headroom = estimate.headroom(near=0.5 / model.load()[0])
-        low, high = interval(estimate, headroom, advance)
-        if not math.isfinite(low + high):
-            raise StabilizeError(
-                f"{log.source}: the fit's headroom could not be computed; try fewer --phases"
-            )
-        found += [
-            *doubts.about_replay(headroom, low, high, replayed),
-            *doubts.about_extremes(estimate, headroom),
-        ]
-        # The jackknife cannot see what the model leaves out, and the replay can.
-        low, high = min(low, replayed), max(high, replayed)
-        decides, low = low > 1 >= low * fuller / replayed, low * fuller / replayed
-        verdict = "stable" if low > 1 else "unstable" if high < 1 else "undecided"
-    else:
-        found.append(_MIDDLE_LEVEL)
-    found += doubts.about_left_out(missed, replayed, fuller, decides)
-    found += [*doubts.about_length(estimate), *doubts.about_trend(times, log.sizes)]
-    if (headroom or replayed) > 1:
-        found += doubts.about_overload(times, replay.backlog())
-    advance(1)
-    for doubt in found:
-        warn(located(log.source, doubt))
-
-    used = f"{len(times):,} jobs" if log.rows == len(times) else f"{len(times):,} of the {log.rows:,} rows"
-    heading = f"Fitted by `stabilize fit` to {used} of {log.source}, with the seed {request.seed}."
-    if headroom is not None:
-        heading += f" Headroom {headroom:.4g}, with a 95% interval from {low:.4g} to {high:.4g}: {verdict}."
-    heading += f" The replay gives {replayed:.4g}. Other commands take this model as exact."
-    warned = tuple(f"Warning: {doubt}." for doubt in found)
-    text = "".join(map(comment, [heading, *warned])) + text
-    row = len(times), branches.phases, log_likelihood(final, stream), float(model.load()[0]), verdict
-    comparison = Comparison(times, log.sizes, final, model)
-    return Fit(*row, headroom, low, high, replayed, model, warned, text, comparison)
+    return Estimate(stream, branches, binned(log.sizes, log.classes), log.names, server, request.seed)
 
 
-def _replayed(log: JobLog, server: Server, request: Request) -> float:
-    assert log.sizes is not None
-    gaps = job_gaps(log, request.ties, request.seed)
-    return Replay(gaps, log.sizes, log.classes, server, request.seed).headroom()
-
-
-def _about_ties(log: JobLog, server: Server, request: Request, replayed: float) -> Iterator[str]:
-    if tied := float((np.diff(log.times) == 0).mean()):
-        replays = dict.fromkeys(Ties, replayed)
-        if server.loses_work:
-            (other,) = set(Ties) - {request.ties}
-            replays[other] = _replayed(log, server, replace(request, ties=other))
-        yield from doubts.about_ties(tied, request.ties, replays)
+def _heading(log: JobLog, server: Server, seed: int, found: Judgement) -> str:
+    """The comment at the head of the model file."""
+    jobs = len(log.times)
+    used = f"{jobs:,} jobs" if log.rows == jobs else f"{jobs:,} of the {log.rows:,} rows"
+    servers = "one server" if server.count == 1 else f"{server.count:,} servers"
+    headroom = "unknown" if found.headroom is None else f"{found.headroom:.4g}"
+    return (
+        f"Fitted by `stabilize fit` to {used} of {log.source}, for {servers}, with the seed {seed}. "
+        f"Headroom {headroom}, with a 95% interval from {found.low:.4g} to {found.high:.4g}: "
+        f"{found.verdict}. The replay gives {found.replayed:.4g}. Other commands take this model as exact."
+    )

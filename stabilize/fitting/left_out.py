@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stabilize.files.logs.log import JobLog
-from stabilize.fitting.request import Server
+from stabilize.fitting.server import Server
 
 
 def restored(log: JobLog, server: Server, seed: int) -> tuple[JobLog, Server]:
@@ -28,5 +28,7 @@ def restored(log: JobLog, server: Server, seed: int) -> tuple[JobLog, Server]:
         classes=np.append(log.classes, log.classes[like] + instant * len(log.names))[order],
         names=log.names * 2,
         left_out=None,
+        slots=None,  # the server knows each class's
+        starts=None,
     )
-    return fuller, replace(server, levels=server.levels * 2)
+    return fuller, server.with_classes(np.tile(np.arange(len(log.names)), 2))

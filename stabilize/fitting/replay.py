@@ -1,36 +1,33 @@
-"""The log's own arrivals and sizes, played in a loop. With no model and no solver, it checks the fit."""
+"""The log's own arrivals and sizes, played in a loop on one server.
+
+With no model and no solver, it checks the fit.
+"""
 
 import math
 
 import numpy as np
 
-from stabilize.fitting.request import Server
-from stabilize.models.restart import OnPreemption
+from stabilize.fitting.attempts import Draws, attempt, copied, draws_of
+from stabilize.fitting.server import Server
 from stabilize.numerics.dense import Array
-from stabilize.numerics.jit import Kernel, helper
+from stabilize.numerics.jit import Kernel
 
 # The passes that let the backlog settle. After one more, as many again show whether it grows.
 _PASSES = 2
 # Fresh sizes are drawn at random, so a short log is played until so many jobs have come.
 _JOBS_FOR_FRESH = 400_000
 _TOLERANCE = 1e-4  # of the headroom, relative
-# Park and Miller's generator draws fresh sizes. Taking them in turn would lock in step with the loop.
-_MULTIPLIER, _MODULUS = 48271, 2**31 - 1
 
 
 class Replay:
     """``gaps`` run from each job to the next. A gap of the mean length leads back to the first job."""
 
     def __init__(self, gaps: Array, sizes: Array, classes: Array, server: Server, seed: int) -> None:
-        self._server, self._fresh = server, server.loses_work and server.on_preemption is OnPreemption.FRESH
+        self._server = server
         self._gaps, self._sizes = np.append(gaps, gaps[gaps > 0].mean()), sizes
-        self._pool = sizes[np.argsort(classes, kind="stable")]
-        self._state = np.random.default_rng(seed).integers(1, _MODULUS, 1)
-        self._classes, self._starts = classes.astype(np.int64), np.append(0, np.cumsum(np.bincount(classes)))
-        ranks = np.unique(server.levels, return_inverse=True)[1]
-        self._levels = (
-            ranks[classes] if server.loses_work and server.levels else np.zeros(len(sizes), np.int64)
-        )
+        self._classes = classes.astype(np.int64)
+        self._draws = draws_of(sizes, classes, server.draws_afresh, seed)
+        self._levels = server.ranks_of(classes) if server.loses_work else np.zeros(len(sizes), np.int64)
         self._lines = (
             np.argsort(self._levels, kind="stable"),
             np.append(0, np.cumsum(np.bincount(self._levels))),
@@ -53,7 +50,7 @@ class Replay:
         return math.sqrt(low * high)
 
     def grows(self, factor: float) -> bool:
-        half = max(_PASSES, self._fresh * _JOBS_FOR_FRESH // (2 * len(self._sizes)))
+        half = max(_PASSES, self._server.draws_afresh * _JOBS_FOR_FRESH // (2 * len(self._sizes)))
         found = self._play(factor, 2 * half + 1)[half * len(self._sizes) :]
         return bool(found.all() and found[-1] > found[len(self._sizes) - 1])
 
@@ -63,27 +60,12 @@ class Replay:
 
     def _play(self, factor: float, passes: int) -> Array:
         found = np.empty(passes * len(self._sizes), np.int32)
-        draws = self._fresh, self._pool, self._starts, self._state.copy()
-        common = self._gaps / factor, self._sizes, self._classes, draws, found
+        common = self._gaps / factor, self._sizes, self._classes, copied(self._draws), found
         if self._server.loses_work and not self._server.levels:
             _newest_first(4 * len(found), *common, np.empty_like(found))
         else:
             _by_level(4 * len(found), *common, self._levels, *self._lines)
         return found
-
-
-# Whether sizes are fresh; the sizes, class after class; where each class starts; and the generator's state.
-Draws = tuple[bool, Array, Array, Array]
-
-
-@helper
-def _attempt(size: float, k: int, draws: Draws) -> float:
-    """What a job of this size and class needs in one attempt. With fresh sizes, even its first is a draw."""
-    fresh, pool, starts, state = draws
-    if not fresh:
-        return size
-    state[0] = state[0] * _MULTIPLIER % _MODULUS
-    return pool[starts[k] + state[0] * (starts[k + 1] - starts[k]) // _MODULUS]
 
 
 @Kernel
@@ -95,12 +77,12 @@ def _newest_first(
     for turn in range(len(found)):
         found[turn], stack[height] = height, job
         height += 1
-        time, size = gaps[job], _attempt(sizes[job], classes[job], draws)
+        time, size = gaps[job], attempt(sizes[job], classes[job], draws)
         while size <= time:
             time, height = time - size, height - 1
             if height == 0:
                 break
-            size = _attempt(sizes[stack[height - 1]], classes[stack[height - 1]], draws)
+            size = attempt(sizes[stack[height - 1]], classes[stack[height - 1]], draws)
         job = job + 1 if job + 1 < len(gaps) else 0
 
 
@@ -120,12 +102,12 @@ def _by_level(
     waiting, heads, left = np.zeros(count, np.int64), ends[:-1].copy(), np.empty(count)
     for level in range(count):
         head = lines[heads[level]]
-        left[level] = _attempt(sizes[head], classes[head], draws)
+        left[level] = attempt(sizes[head], classes[head], draws)
     present, job, serving = 0, 0, -1
     for turn in range(len(found)):
         if levels[job] < serving:
             head = lines[heads[serving]]
-            left[serving], serving = _attempt(sizes[head], classes[head], draws), -1
+            left[serving], serving = attempt(sizes[head], classes[head], draws), -1
         found[turn] = present
         present, waiting[levels[job]] = present + 1, waiting[levels[job]] + 1
         time, level = gaps[job], 0
@@ -139,5 +121,5 @@ def _by_level(
             present, waiting[level] = present - 1, waiting[level] - 1
             heads[level] = heads[level] + 1 if heads[level] + 1 < ends[level + 1] else ends[level]
             head = lines[heads[level]]
-            left[level] = _attempt(sizes[head], classes[head], draws)
+            left[level] = attempt(sizes[head], classes[head], draws)
         job = job + 1 if job + 1 < len(gaps) else 0

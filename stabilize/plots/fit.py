@@ -64,9 +64,9 @@ def plot_fit(fit: Fit, *, figure: Figure | None = None) -> Figure:
     for (draw, corner), ax in zip(panels, figure.subplots(2, 2).flat, strict=True):
         draw(fit._comparison, axes(ax))
         ax.legend(loc=corner, frameon=False)
-    figure.suptitle(
-        literal(f"{fit.model.name}: {fit.jobs:,} jobs, {fit.phases} phase{'s' * (fit.phases > 1)}")
-    )
+    phases = f"{fit.phases} phase{'s' * (fit.phases > 1)}"
+    servers = f"{fit.servers:,} server{'s' * (fit.servers > 1)}"
+    figure.suptitle(literal(f"{fit.model.name}: {fit.jobs:,} jobs, {phases}, {servers}"))
     return figure
 
 

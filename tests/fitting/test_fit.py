@@ -135,15 +135,48 @@ def test_the_fit_and_the_replay_agree_under_each_rule_and_discipline(rule, ties,
         assert found.headroom == pytest.approx(found.replay_headroom, rel=0.03)
 
 
-def test_a_middle_level_that_loses_work_gets_the_replay_alone(few_blocks):
-    log = poisson_log(kind=np.resize(["a", "b", "c"], 1000))
-    options = {"class_column": "kind", "priority": {"a": 1, "b": 2, "c": 3}}
-    found, warned = fit(log, "priority", phases=2, **options)
-    assert (found.verdict, found.headroom, found.headroom_low) == ("undecided", None, None)
-    assert "middle priority level" in warned
-    assert fit(log, "priority", phases=1, **options)[0].headroom == pytest.approx(
-        found.replay_headroom, rel=0.05
-    )
+def test_one_long_gap_widens_the_interval_downwards_only():
+    rng = np.random.default_rng(0)
+    plain = poisson_log(600, rng.exponential(10, 600))
+    holed = plain.assign(time_s=plain["time_s"] + 3500 * (plain.index >= 300))
+    for discipline in ("fcfs", "lcfs-repeat"):
+        found, usual = (fit(log, discipline, phases=2)[0] for log in (holed, plain))
+        assert found.verdict == "unstable" and found.headroom_low < usual.headroom
+        assert found.headroom < found.headroom_high < 1.2 * found.headroom
+
+
+def test_a_log_with_a_hole_is_unstable_at_sixteen_times_what_the_server_can_do():
+    log = LOGS / "one-long-gap.csv"
+    found, _ = fit(log)
+    assert found.verdict == "unstable" and found.replay_headroom == pytest.approx(0.056, abs=5e-4)
+    assert found.headroom_high < 1 / found.load
+
+
+def test_the_load_bounds_the_interval_unless_sizes_are_fresh():
+    log = poisson_log(size=np.random.default_rng(1).choice([0.1, 0.1, 0.1, 10], 1000))
+    fresh, by_load = fit(log, on_preemption="repeat", phases=1)[0], fit(log, "fcfs", phases=1)[0]
+    assert (fresh.verdict, by_load.verdict) == ("stable", "unstable")
+
+    # With kept sizes the headroom rests on one job, whose block alone would stretch the interval far up.
+    log = poisson_log(size=np.where(np.arange(1000) == 700, 30, 0.5))
+    kept, by_load = fit(log, phases=1)[0], fit(log, "fcfs", phases=1)[0]
+    assert math.log(2) / 0.5 < kept.headroom_high < by_load.headroom_high
+
+
+def test_one_huge_job_stretches_the_interval_no_further_than_the_log_without_it():
+    log = poisson_log(size=np.where(np.arange(1000) == 700, 5000, 0.1))
+    assert 10 < fit(log, "fcfs", phases=1)[0].headroom_high < 12
+
+
+def test_a_generator_is_a_seed_and_python_errors_name_arguments():
+    log = poisson_log(300).round()[["time_s"]].assign(size_s=0.3)
+    first, again, other = (fit(log, "fcfs", phases=1, seed=np.random.default_rng(n))[0] for n in (1, 1, 2))
+    assert first._text == again._text and first.load != other.load
+    assert fit(log, "fcfs", phases=1, seed=int(re.search(r"seed\W+(\d+)", first._text)[1]))[0] == first
+    for options in ({"phases": 0}, {"ties": "no"}, {"seed": -1}, {"priority": {"a": 1}}, {"servers": 2}):
+        with pytest.raises(stabilize.StabilizeError, match=f"^`{next(iter(options))}`") as caught:
+            fit(log, **options)
+        assert "--" not in str(caught.value)
 
 
 def test_ties_are_spread_unless_they_are_said_to_be_batches(few_blocks):
@@ -286,6 +319,10 @@ def test_the_figure_shows_the_model_on_the_log():
         ("--discipline fcfs --phases 21", "from 1 to 20"),
         ("--discipline fcfs --ties both", "use one of spread, batches"),
         ("--discipline fcfs --seed -1", "--seed: -1"),
+        ("--discipline lcfs-repeat --servers 2", "for a pool use priority or fcfs"),
+        ("--discipline lcfs --servers 2 --slots seconds", "--slots: under lcfs a job holds one server"),
+        ("--discipline fcfs --servers 0", "--servers: 0 is not a whole number"),
+        ("--discipline lcfs-repeat --on-preemption never", "use lcfs or priority"),
         ("--discipline fcfs -o row.csv", "end its name in .toml"),
         ("--discipline fcfs -o nowhere/model.toml", "does not exist"),
         ("--discipline fcfs --plot fit.doc", "end a figure's name"),

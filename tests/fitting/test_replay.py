@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from stabilize.disciplines import FCFS, LCFS_REPEAT, PRIORITY
 from stabilize.fitting.replay import Replay
-from stabilize.fitting.request import Server
+from stabilize.fitting.server import Server
 from stabilize.models.restart import OnPreemption
 
 SAME = Server(LCFS_REPEAT, OnPreemption.IDENTICAL)

@@ -1,0 +1,116 @@
+"""From a fitted model and the replay of its log to an interval, a verdict, and the reasons to doubt them."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from stabilize.errors import StabilizeError, holding_warnings, option
+from stabilize.files.logs.log import JobLog
+from stabilize.fitting import doubts
+from stabilize.fitting.arrivals import Ties, job_gaps
+from stabilize.fitting.estimate import Estimate
+from stabilize.fitting.interval import margins
+from stabilize.fitting.left_out import restored
+from stabilize.fitting.pool_replay import PoolReplay
+from stabilize.fitting.replay import Replay
+from stabilize.fitting.request import Request
+from stabilize.fitting.server import Server
+from stabilize.models.queue import Queue
+from stabilize.screening.headroom import headroom as headroom_of
+
+Verdict = Literal["stable", "unstable", "undecided"]
+
+
+@dataclass(frozen=True)
+class Judgement:
+    headroom: float | None  # the model's; None if its simulation gave no figure
+    low: float
+    high: float
+    replayed: float
+    doubts: tuple[str, ...]
+
+    @property
+    def verdict(self) -> Verdict:
+        return "stable" if self.low > 1 else "unstable" if self.high < 1 else "undecided"
+
+
+def judge(
+    log: JobLog,
+    server: Server,
+    request: Request,
+    estimate: Estimate,
+    model: Queue,
+    advance: Callable[[int], None],
+) -> Judgement:
+    """``log`` and ``server`` have a class for each width. ``advance`` is told of `BLOCKS` and two steps."""
+    assert log.sizes is not None
+    replay = _replay(log, server, request)
+    replayed = replay.headroom()
+    found = [*doubts.about_servers(log, server, estimate), *_about_ties(log, server, request, replayed)]
+
+    # The jackknife follows a formula, or else the replay. Then the model's own figure is simulated once.
+    followed = estimate.headroom(near=0.5 / model.load()[0] if estimate.has_formula else replayed)
+    headroom, noise, failure = (followed, 0.0, None) if estimate.has_formula else _simulated(model)
+    advance(1)
+    sampling = margins(estimate, followed, advance)
+    if not math.isfinite(followed + sampling.below + sampling.above):
+        raise StabilizeError(
+            f"{log.source}: the fit's headroom could not be computed; try fewer {option('phases')}"
+        )
+
+    # The jackknife cannot see what the model leaves out, and the replay can.
+    if headroom is None:
+        found.append(f"the model gives no headroom, so the interval reaches down to 0: {failure}")
+        low, high = sampling.around(0, replayed)
+    else:
+        low, high = sampling.around(max(headroom - noise, 0), headroom + noise)
+        found += doubts.about_replay(headroom, low, high, replayed, bool(server.slots))
+        if not estimate.has_formula:
+            low, high = sampling.around(
+                max(min(headroom - noise, replayed), 0), max(headroom + noise, replayed)
+            )
+        low, high = min(low, replayed), max(high, headroom, replayed)
+    found += doubts.about_extremes(estimate, followed)
+
+    if missed := 0 if log.left_out is None else len(log.left_out.times):
+        fuller = min(_replay(*restored(log, server, request.seed), request).headroom(), replayed)
+        lowered = low * fuller / replayed
+        found += doubts.about_left_out(missed, replayed, fuller, decides=low > 1 >= lowered)
+        low = lowered
+
+    times = np.append(0, np.cumsum(job_gaps(log, request.ties, request.seed)))
+    found += doubts.about_length(estimate)
+    found += doubts.about_trend(times, log.sizes * server.slots_of(log.classes))
+    if (replayed if headroom is None else headroom) > 1:
+        found += doubts.about_overload(times, replay.backlog())
+    advance(1)
+    return Judgement(headroom, low, high, replayed, tuple(found))
+
+
+def _simulated(model: Queue) -> tuple[float | None, float, str | None]:
+    """The headroom and its 95% half-width, or the reason that there is none."""
+    with holding_warnings():
+        row = headroom_of([model], workers=1).iloc[0]
+    if not 0 < row["headroom"] < math.inf:
+        return None, 0.0, str(row["error"])
+    return float(row["headroom"]), float(np.nan_to_num(row.get("headroom_error", 0))), None
+
+
+def _replay(log: JobLog, server: Server, request: Request) -> Replay | PoolReplay:
+    assert log.sizes is not None
+    kind = Replay if server.count == 1 else PoolReplay
+    return kind(job_gaps(log, request.ties, request.seed), log.sizes, log.classes, server, request.seed)
+
+
+def _about_ties(log: JobLog, server: Server, request: Request, replayed: float) -> Iterator[str]:
+    if getattr(log, "tied_by", None) is not None:  # the reader has named the true cause
+        return
+    if tied := float((np.diff(log.times) == 0).mean()):
+        replays = dict.fromkeys(Ties, replayed)
+        if server.loses_work:
+            (other,) = set(Ties) - {request.ties}
+            replays[other] = _replay(log, server, replace(request, ties=other)).headroom()
+        yield from doubts.about_ties(tied, request.ties, replays)
