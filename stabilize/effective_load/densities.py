@@ -1,8 +1,11 @@
 """A density as points, for a function that jumps at every checkpoint or grows exponentially.
 
-The panels are those of `laws.quadrature`, cut wherever the function jumps. A panel that holds very many
-checkpoints is summed over a few of them, since both the density and the function are smooth from one to
-the next. Weights are kept as logarithms, because near the limit E exp(γS) comes from far out in the tail.
+The density is cut into panels on which it is smooth, as in `laws.quadrature`. Checkpoints cut those into
+*periods*, each with Gauss nodes for its last stretch. Panels end at checkpoints where they can, so nearly all
+periods have the same nodes, and a job needs only a few last stretches. Where a panel holds many periods a few
+stand for all, since both the density and the function are smooth from one to the next.
+
+Weights are kept as logarithms, because near the limit E exp(γS) comes from far out in the tail.
 """
 
 from functools import lru_cache
@@ -10,66 +13,62 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss, legvander
+from numpy.polynomial.legendre import legvander
 
-from stabilize.laws.quadrature import gauss, quietly, smooth_panels
+from stabilize.laws.quadrature import Panels, gauss, legendre, quietly, smooth_panels
 from stabilize.numerics.dense import Array
 
-_NEGLIGIBLE = 40.0  # a tail ends where it has fallen by exp(-40) from its peak
+NEGLIGIBLE = 40.0  # a tail ends where it has fallen by exp(-40) from its peak
 _OCTAVES = 100  # above the mean, where any tail ends
-_FARTHEST_TILT = 1e7  # γx, past which rounding swamps logpdf(x) + γx
-_MOST_SAVES = 2.0**44  # past which a job has long forgotten its first phase
-_LISTED = 100  # checkpoints in a panel, up to which each is taken
+_FARTHEST_TILT = 1e11  # γx, past which rounding swamps logpdf(x) + γx
+_SAVE_OCTAVES = 44  # past 2^44 saves a job has long forgotten its first phase
 _PROBE = 8  # nodes of the rule that must find a panel's mass
 _AGREED = 1e-13  # between the mass by the density and by the distribution function
-_GROWTH_PANELS = 6 * np.arange(1, 121)  # the cuts in γx, on to where exp(γx) overflows
+_GROWTH_CUTS = 6 * np.arange(1, 121)  # in γx, on to where exp(γx) overflows
+_SPREADS = 4  # a panel spans at most so many standard deviations of the saves at which a job is discarded
+_LISTED = 32  # periods in a panel, up to which each is taken at level 0
 
 
 class Setting(NamedTuple):
-    """See `sizes.sizes`. The jumps are lengths of the last stretch."""
+    """What the points must resolve, in one model or in each of many. See also `sizes.sizes`."""
 
-    every: float
-    rate: float
-    growth: float
-    tilt: float
-    first_jump: float
-    later_jump: float
+    every: Any  # infinite without checkpoints
+    rate: Any
+    growth: Any
+    tilt: Any
+    first_jump: Any  # the last stretch with which a first attempt just fits its protected time
+    later_jump: Any  # the same for a later attempt
+    safe_saves: Any  # within the protected time of a later attempt
+    attempts: Any  # the cap of a job with checkpoints, or else 1
 
 
-def density_points(
-    density: Any, scale: float, mean: float | None, setting: Setting, level: int
-) -> tuple[Array, float, bool]:
-    """Rows of saves, rests and the logarithms of the weights; their error; and whether a tail is cut short.
+class Points(NamedTuple):
+    saves: Array
+    rests: Array  # the last stretch of each
+    log_weights: Array
+    error: float
+    cut_short: bool  # whether a tail that still counts was left out
 
-    ``scale`` is about the mean. If the ``mean`` is given, what a heavy tail adds to it is kept, in one point.
-    """
+
+def density_points(density: Any, scale: float, mean: float | None, setting: Setting, level: int) -> Points:
+    """``scale`` is about the mean. If the ``mean`` is given, one point keeps what the far tail adds to it."""
     with quietly():
         edges, cut_short = _edges(density, scale if np.isfinite(scale) else _median(density), setting)
+        panels, error = _smooth(density, edges)
+        panel, made, rests, widths = _nodes(panels.edges, setting, level)
+        x = rests + np.where(made > 0, made * setting.every, 0)
+        log_weights = _log_weights(density, panels, panel, x, widths)
+        error += np.delete(panels.masses, panel).sum()  # of panels so narrow that they have no node
 
-        def mass(left: Array, right: Array) -> Array:
-            exact = density.sf(left) - density.sf(right)
-            spread = gauss(density.pdf, left, right, 2 * _PROBE)[1].sum(axis=1)
-            return np.where(abs(spread - exact) > _AGREED, np.maximum(exact, 0), spread)
-
-        panels, errors = smooth_panels(
-            density.pdf, mass, edges, lambda a, b: (b - a) / (b + edges[1]), _PROBE
-        )
-        panel, made, rest, weights = _nodes(panels.edges, setting, level)
-        x = rest + np.where(made > 0, made * setting.every, 0)
-        logs = np.log(weights) + np.nan_to_num(density.logpdf(x), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        # Where the density is rough, it only spreads the panel's exact mass.
-        spread = np.bincount(panel, np.exp(logs), len(panels.masses))
-        rough = abs(spread - panels.masses) > _AGREED
-        flat = np.log(weights / np.diff(panels.edges)[panel])
-        shares = np.where(spread[panel] > 0, logs - np.log(spread)[panel], flat)
-        logs = np.where(rough[panel], shares + np.log(panels.masses)[panel], logs)
-        points, beyond = np.array([made, rest, logs])[:, logs > -np.inf], float(density.sf(edges[-1]))
+        used = log_weights > -np.inf
+        points = np.array([made, rests, log_weights])[:, used]
+        beyond = float(density.sf(edges[-1]))
         if beyond > 0 and (setting.every < np.inf or not setting.tilt):
-            missing = 0 if mean is None or mean == np.inf else mean - np.exp(logs) @ x
+            missing = 0 if mean is None or mean == np.inf else mean - np.exp(log_weights[used]) @ x[used]
             far = max(missing / beyond if missing > _AGREED * scale else 0, edges[-1])
             whole, last = divmod(far, setting.every)
             points = np.column_stack([points, [whole, last or setting.every, np.log(beyond)]])
-    return points, float(errors.sum()), cut_short
+    return Points(points[0], points[1], points[2], error, cut_short)
 
 
 def _median(density: Any) -> float:
@@ -79,61 +78,125 @@ def _median(density: Any) -> float:
 
 
 def _edges(density: Any, scale: float, setting: Setting) -> tuple[Array, bool]:
-    """Panels that double in length, out to where the tilted tail no longer counts, if they get there."""
+    """Panels that double in length, out to where the tilted tail no longer counts; and if they stop short."""
     least, most = density.support()
-    x = least + scale * 2.0 ** np.arange(-2, _OCTAVES)
     saving = setting.every < np.inf
+    x = least + scale * 2.0 ** np.arange(-2, _OCTAVES)
     if saving and setting.tilt:  # the tilted tail may fall, and rise again up to the first save
         x = np.union1d(x, least + setting.every * np.array([1, 2, 4]))
-    farthest = _MOST_SAVES * setting.every if saving or not setting.tilt else _FARTHEST_TILT / setting.tilt
+    is_tilted = bool(setting.tilt) and not saving
+    farthest = _FARTHEST_TILT / setting.tilt if is_tilted else 2.0**_SAVE_OCTAVES * setting.every
     x = x[: np.count_nonzero(x < min(farthest, most)) + 1]
-    if x[-1] >= most:
-        x, ended = np.append(x[:-1], most), True
-    else:
+
+    cut_short = False
+    if x[-1] < most:
         # What lies about x adds x·pdf(x) to the mass, and x times that to the mean.
-        share = np.nan_to_num(density.logpdf(x), nan=-np.inf) + 2 * np.log(x)
-        share += setting.tilt * np.minimum(x, setting.every)
-        counts = (share >= share.max() - _NEGLIGIBLE) | (density.sf(x) > _AGREED)
-        x, ended = x[: np.flatnonzero(counts).max(initial=0) + 2], not counts[-1]
-    cuts = setting.every * 2.0 ** np.arange(45) if saving else _cuts(setting, x[-1])
+        log_share = np.nan_to_num(density.logpdf(x), nan=-np.inf) + 2 * np.log(x)
+        log_share += setting.tilt * np.minimum(x, setting.every)
+        counts = (log_share >= log_share.max() - NEGLIGIBLE) | (density.sf(x) > _AGREED)
+        x = x[: np.flatnonzero(counts).max(initial=0) + 2]
+        cut_short = is_tilted and bool(counts[-1])
+
+    if saving:
+        cuts = setting.every * _checkpoint_cuts(setting.attempts)
+        movable = (2 * least + setting.every < x) & (x < cuts[-1])
+        x[movable] = cuts[np.searchsorted(cuts, x[movable])]
+    else:
+        cuts = _stretch_cuts(setting, x[-1])
+    x = np.minimum(x, most)
     cuts = np.append(cuts, getattr(density, "breaks", []))
-    return np.union1d([least, *x], cuts[(cuts > least) & (cuts < x[-1])]), bool(setting.tilt) and not (
-        ended or saving
-    )
+    return np.union1d([least, *x], cuts[(cuts > least) & (cuts < x[-1])]), cut_short
 
 
-def _cuts(setting: Setting, end: float) -> Array:
+@lru_cache(maxsize=16)
+def _checkpoint_cuts(attempts: float) -> Array:
+    """The numbers of saves at which panels end: the powers of 2, and more between them under a high cap.
+
+    The saves that A attempts make have a standard deviation of about 1/√A of their mean.
+    """
+    pieces = 2 ** max(np.ceil(np.log2(np.sqrt(attempts) / _SPREADS)), 0)
+    within_an_octave = 1 + np.arange(pieces) / pieces
+    return np.unique(np.floor(np.outer(2.0 ** np.arange(_SAVE_OCTAVES + 2), within_an_octave)))
+
+
+def _stretch_cuts(setting: Setting, end: float) -> Array:
     """Where to cut a last stretch of any length up to ``end``, both ends included."""
     graded = 2.0 ** np.arange(1, 2 * _OCTAVES) / setting.rate
-    cuts = np.concatenate([graded, _GROWTH_PANELS / setting.growth, [setting.first_jump, setting.later_jump]])
+    cuts = np.concatenate([graded, _GROWTH_CUTS / setting.growth, [setting.first_jump, setting.later_jump]])
     return np.union1d([0, end], cuts[cuts < end])
 
 
-def _nodes(edges: Array, setting: Setting, level: int) -> tuple[Array, ...]:
+def _smooth(density: Any, edges: Array) -> tuple[Panels, float]:
+    """The panels between these edges, halved until the density is smooth on each; and their error."""
+
+    def mass(left: Array, right: Array) -> Array:
+        """The density has more digits in a small mass, so it is believed where the tails agree with it."""
+        above_left, above_right = density.sf(np.array([left, right]))
+        by_tails = above_left - above_right
+        by_density = gauss(density.pdf, left, right, 2 * _PROBE)[1].sum(axis=1)
+        return np.where(abs(by_density - by_tails) > _AGREED, np.maximum(by_tails, 0), by_density)
+
+    def narrowness(left: Array, right: Array) -> Array:
+        """Mass that is misplaced within a panel matters in proportion to the panel's width."""
+        return (right - left) / (right + edges[1])
+
+    panels, errors = smooth_panels(density.pdf, mass, edges, narrowness, _PROBE)
+    return panels, float(errors.sum())
+
+
+def _log_weights(density: Any, panels: Panels, panel: Array, x: Array, widths: Array) -> Array:
+    """Of the nodes x. Where they miss their panel's mass, the density only says how to spread that."""
+    log_density = np.nan_to_num(density.logpdf(x), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+    log_weights = np.log(widths) + log_density
+    found = np.bincount(panel, np.exp(log_weights), len(panels.masses))
+    if len(nodes := np.flatnonzero((abs(found - panels.masses) > _AGREED)[panel])):
+        own = panel[nodes]
+        evenly = np.log(widths[nodes] / np.diff(panels.edges)[own])
+        log_shares = np.where(found[own] > 0, log_weights[nodes] - np.log(found[own]), evenly)
+        log_weights[nodes] = log_shares + np.log(panels.masses[own])
+    return log_weights
+
+
+def _nodes(edges: Array, setting: Setting, level: int) -> tuple[Array, Array, Array, Array]:
     """Each node's panel, its saves, its last stretch, and its weight without the density."""
-    every, (roots, gauss_weights) = setting.every, leggauss(10 + 4 * level)
-    if every == np.inf:
+    if setting.every == np.inf:
         panel = np.arange(len(edges) - 1)
-        made, counts, left, right = 0.0 * panel, np.ones(len(panel)), edges[:-1], edges[1:]
+        made, stands_for, left, right = np.zeros(len(panel)), np.ones(len(panel)), edges[:-1], edges[1:]
     else:
-        listed = [_checkpoints(low // every, high // every, level) for low, high in pairwise(edges)]
-        made, counts = np.hstack(listed)
-        panel = np.repeat(np.arange(len(listed)), [each.shape[1] for each in listed])
-        ends = np.array([edges[panel], edges[panel + 1]]) - made * every
-        cuts = np.clip(_cuts(setting, every), ends[0, :, None], ends[1, :, None])
-        row, column = np.nonzero(np.diff(cuts.clip(0, every)) > 0)
-        panel, made, counts = panel[row], made[row], counts[row]
-        left, right = cuts[row, column], cuts[row, column + 1]
+        panel, made, stands_for, left, right = _pieces(edges, setting, level)
+    roots, weights = legendre(10 + 4 * level)
     half = (right - left)[:, None] / 2
-    rest, weights = left[:, None] + half * (roots + 1), counts[:, None] * half * gauss_weights
-    return panel.repeat(len(roots)), made.repeat(len(roots)), rest.ravel(), weights.ravel()
+    rests, widths = left[:, None] + half * (roots + 1), stands_for[:, None] * half * weights
+    return panel.repeat(len(roots)), made.repeat(len(roots)), rests.ravel(), widths.ravel()
 
 
-def _checkpoints(first: float, last: float, level: int) -> Array:
-    """Rows of the numbers of saves that are taken from first to last, and of how many each stands for."""
-    if last - first <= _LISTED * (1 + level):
+def _pieces(edges: Array, setting: Setting, level: int) -> tuple[Array, Array, Array, Array, Array]:
+    """The parts of periods on which all is smooth.
+
+    Gives each one's panel, its saves, how many periods it stands for, and the two ends of its last stretch.
+    """
+    every, periods = setting.every, (edges // setting.every).tolist()
+    # A protected time puts a kink in the function once in so many saves, and these take long to fade.
+    listed = _LISTED * (1 + level) + 8 * setting.safe_saves * 2**level
+    taken = [_periods(first, last, listed, 16 + 4 * level) for first, last in pairwise(periods)]
+    made, stands_for = np.hstack(taken)
+    panel = np.repeat(np.arange(len(taken)), [each.shape[1] for each in taken])
+
+    # The part of each period within its panel. A whole one gets the very same ends, whatever the rounding.
+    start, stop = made * every, (made + 1) * every
+    low = np.where(edges[panel] >= stop, every, np.clip(edges[panel] - start, 0, every))
+    high = np.where(edges[panel + 1] >= stop, every, np.clip(edges[panel + 1] - start, 0, every))
+    cuts = np.clip(_stretch_cuts(setting, every), low[:, None], high[:, None])
+    period, piece = np.nonzero(np.diff(cuts) > 0)
+    return panel[period], made[period], stands_for[period], cuts[period, piece], cuts[period, piece + 1]
+
+
+def _periods(first: float, last: float, listed: float, order: int) -> Array:
+    """Two rows: the periods that are taken from first to last, and how many each stands for."""
+    if last - first <= listed:
         return np.array([np.arange(first, last + 1), np.ones(int(last - first) + 1)])
-    offsets, counts = _lattice_rule(int(last - first) - 1, 12 + 4 * level)
+    # The two at the ends may reach outside the panel, so they stand for themselves.
+    offsets, counts = _lattice_rule(int(last - first) - 1, order)
     return np.array([[first, *(first + 1 + offsets), last], [1, *counts, 1]])
 
 
@@ -144,8 +207,8 @@ def _lattice_rule(count: int, order: int) -> tuple[Array, Array]:
     They are the Gauss nodes of that sum, from the recurrence of Gram's polynomials, rounded.
     """
     k, middle = np.arange(1.0, order), (count - 1) / 2
-    beside = np.sqrt(k**2 * (float(count) ** 2 - k**2) / (4 * (4 * k**2 - 1))) / middle
-    roots, vectors = np.linalg.eigh(np.diag(beside, 1) + np.diag(beside, -1))
+    off_diagonal = np.sqrt(k**2 * (float(count) ** 2 - k**2) / (4 * (4 * k**2 - 1))) / middle
+    roots, vectors = np.linalg.eigh(np.diag(off_diagonal, 1) + np.diag(off_diagonal, -1))
     nodes = np.round(middle * (1 + roots))
     moments = count * vectors[0] ** 2 @ legvander(roots, order - 1)
     return nodes, np.linalg.solve(legvander(nodes / middle - 1, order - 1).T, moments)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from stabilize.effective_load.job import JobTotals
+from stabilize.effective_load.rules import JobTotals
 from stabilize.errors import ModelError
 from stabilize.numerics.busy import solve_busy_period
 from stabilize.numerics.dense import EPS, Array, row_sums

@@ -13,8 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from stabilize.effective_load.interruptions import Equation, interruptions
-from stabilize.effective_load.job import Job, prepare
+from stabilize.effective_load.job import prepare
 from stabilize.effective_load.load import OVERFLOW, Load, cut_short, overflowed, refined
+from stabilize.effective_load.rules import Job
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import EPS, Array, row_sums
 

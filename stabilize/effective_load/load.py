@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stabilize.effective_load.job import Job
+from stabilize.effective_load.rules import Job
 from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel
 

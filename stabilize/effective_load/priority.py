@@ -17,8 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabilize.effective_load.interruptions import Equation, Interruptions, interruptions
-from stabilize.effective_load.job import Job, JobTotals, prepare
+from stabilize.effective_load.job import prepare
 from stabilize.effective_load.load import Load, cut_short, overflowed, refined
+from stabilize.effective_load.rules import Job, JobTotals
 from stabilize.errors import ModelError, quoted
 from stabilize.laws.law import Law
 from stabilize.models.queue import Queue

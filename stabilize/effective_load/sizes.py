@@ -1,114 +1,240 @@
-"""The sizes over which a job's trapping is averaged: so many saves, and then a last stretch of work."""
+"""The sizes over which a job's outcome is averaged: so many saves, and then a last stretch of work."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from stabilize.effective_load import thinning
-from stabilize.effective_load.densities import Setting, density_points
+from stabilize.effective_load.densities import NEGLIGIBLE, Points, Setting, density_points
 from stabilize.errors import ModelError
-from stabilize.laws.law import Law
-from stabilize.models.restart import Restart, saves
+from stabilize.laws.law import NOWHERE, Law
+from stabilize.models.restart import TIE, Restart, saves
 from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel, equal_rows, is_shared
 
 _LISTED_TO_THE_END = 1e-20  # a lattice whose last value is likelier than this ends there
-_WORST_UNLISTED = 1e-8
+_WORST_UNLISTED = 1e-8  # a relative error past which the values that a lattice leaves out count
 _UNDERFLOW = 650.0  # exp(-x) is then all but too small for a float
+_JUST_BELOW = 1 - 1e-9
+_SMALL_LAW = 2**12  # numbers, up to which a law's points are remembered
 
 
 @dataclass(frozen=True, eq=False)
 class Sizes(PerModel):
+    """Weighted sizes, in ascending order of their saves. Some weights are 0, to fill a model's row."""
+
     saves: Array  # (n, s)
-    rest: Array  # (n, s)
     log_weights: Array  # (n, s); a far tail counts although its weight would underflow
+    rests: Array  # (n, q), the lengths of the last stretches
+    place: Array | None  # (n, s), of each size's last stretch among those; None if each has its own
     error: Array  # (n,), relative; what a higher level would not remove
     cut_short: Array  # (n,), whether a tail that still counts was left out
 
+    @property
+    def rest(self) -> Array:
+        """(n, s): the length of each size's last stretch."""
+        return self.rests if self.place is None else np.take_along_axis(self.rests, self.place, axis=1)
+
+    def places(self) -> Array:
+        """(n, s): `place`, also where it is None."""
+        return np.indices(self.saves.shape)[1] if self.place is None else self.place
+
+    def first(self, count: int) -> "Sizes":
+        """So many of the shortest sizes."""
+        some = replace(self, saves=self.saves[:, :count], log_weights=self.log_weights[:, :count])
+        if self.place is None:
+            return replace(some, rests=self.rests[:, :count])
+        return replace(some, place=self.place[:, :count])
+
+
+def are_exact(law: Law) -> bool:
+    """Whether the sizes are the same at every level."""
+    return law.listed() is not None
+
+
+def safe_saves(restart: Restart, later: bool) -> Array:
+    """(n,): the saves that fit in the protected time of a first attempt, or of a ``later`` one."""
+    assert restart.every is not None and restart.save is not None
+    if restart.min_runtime is None:
+        return np.zeros(len(restart.every))
+    setup = restart.cost if later and restart.cost is not None else 0
+    return np.maximum(restart.min_runtime * (1 + TIE) - setup, 0) // (restart.every + restart.save)
+
 
 def sizes(law: Law, restart: Restart, rate: Array, growth: Array, tilt: Array, level: int) -> Sizes:
-    """Points for a function that bends on no shorter scale than 1/rate and grows like exp(growth · x).
+    """Sizes for a function that bends on no shorter scale than 1/rate and grows like exp(growth · x).
 
-    Up to the first save it grows like exp(tilt · x), and an infinite tilt asks for just one point. Each
-    ``level`` has more points, unless they are exact.
+    The tail is followed as far as it counts beside exp(tilt · x), which is taken to level off at the first
+    save. An infinite tilt asks for just one size. Each ``level`` has more sizes, unless they are exact.
     """
-    count = len(rate)
-    every = np.full(count, np.inf) if restart.every is None else restart.every
     if (listed := law.listed()) is not None:
-        (values, weights), error = listed, np.zeros(count)
-        many = values.shape[1] > thinning.WORTH_IT and is_shared(values) and is_shared(weights)
-        if many and restart.min_runtime is None:
-            values, weights = thinning.thinned(values[0], weights[0], rate, every)
-            error += thinning.ERROR
-        return Sizes(*_split(values, weights, every[:, None]), error, np.zeros(count, bool))
+        return _listed(*listed, restart, rate)
     if not law.listable():
         raise ModelError(
             "classes: restart rules cannot average over a long-tailed law on the whole numbers; give that "
             "`service` as `empirical` samples, or as a density"
         )
-    # Models are put in few groups by a unit of time of their own, and by rounding up what must be resolved.
+    # Models share their sizes if they are alike in a unit of time of their own.
     law, unit = law.standardised()
-    limit, tilt = law.decay_rate(), tilt * unit
+    setting = _setting(law, restart, unit, rate * unit, growth * unit, tilt * unit)
+    found = _grouped(law, setting, level)
+    if (too_steep := found.cut_short | np.isnan(found.error)).any():  # perhaps only by rounding the tilt up
+        found = _grouped(law, setting._replace(tilt=np.where(too_steep, tilt * unit, setting.tilt)), level)
+    return replace(found, rests=found.rests * unit[:, None])
+
+
+def _listed(values: Array, weights: Array, restart: Restart, rate: Array) -> Sizes:
+    count = len(rate)
+    every = np.full(count, np.inf) if restart.every is None else restart.every
+    error = np.zeros(count)
+    many = values.shape[1] > thinning.WORTH_IT and is_shared(values) and is_shared(weights)
+    if many and restart.min_runtime is None:
+        values, weights = thinning.thinned(values[0], weights[0], rate, every)
+        error += thinning.ERROR
+    made, rests, log_weights = _split(values, weights, every[:, None])
+    return Sizes(made, log_weights, rests, None, error, np.zeros(count, bool))
+
+
+def _setting(law: Law, restart: Restart, unit: Array, rate: Array, growth: Array, tilt: Array) -> Setting:
+    """With an array for each field. Rates are rounded up, so that few models or traffics differ in them."""
+    count = len(unit)
+    every, safe, attempts = np.full(count, np.inf), np.zeros(count), np.ones(count)
+    if restart.every is not None:
+        every, safe = restart.every / unit, safe_saves(restart, later=True)
+        attempts = attempts if restart.max_attempts is None else restart.max_attempts
+
+    # Near the tail's own decay rate it is the distance from that which matters, and it is rounded down.
+    limit = law.decay_rate()
     with np.errstate(all="ignore"):
         near_limit = limit - 2 ** np.floor(np.log2(np.maximum(limit - tilt, 0)))
-    steeper = np.where((tilt > limit / 2) & (tilt < limit), near_limit, _octave(tilt))
-    growth = np.where(np.isfinite(limit) & np.isinf(every) & (tilt > 0), 0, growth)  # the tail undoes it
-    first, last = [every / unit, _octave(rate * unit), _octave(growth * unit)], _jumps(restart, count) / unit
-    found = _grouped(law, np.column_stack([*first, steeper, *last]), level)
-    if (overdone := found.cut_short | np.isnan(found.error)).any():
-        found = _grouped(law, np.column_stack([*first, np.where(overdone, tilt, steeper), *last]), level)
-    return replace(found, rest=found.rest * unit[:, None])
+    steeper = np.where((tilt > limit / 2) & (tilt < limit), near_limit, _rounded_up(tilt, every))
+    # Growth needs no resolving where an exponential tail undoes it.
+    growth = np.where(np.isfinite(limit) & np.isinf(every) & (tilt > 0), 0, growth)
+    jumps = _jumps(restart, count) / unit
+    return Setting(
+        every, _rounded_up(rate, every), _rounded_up(growth, every), steeper, *jumps, safe, attempts
+    )
 
 
-def _grouped(law: Law, settings: Array, level: int) -> Sizes:
-    """``settings`` has the fields of a `Setting` in each row."""
+def _rounded_up(rate: Array, every: Array) -> Array:
+    """To a power of 2. Positive rates that change little between two saves all count as the same."""
+    with np.errstate(divide="ignore"):
+        return np.where(rate > 0, 2 ** np.ceil(np.log2(np.maximum(rate, 1 / every))), rate)
+
+
+def _jumps(restart: Restart, count: int) -> Array:
+    """(2, n): the last stretches with which a first attempt, and a later one, just fit `min_runtime`."""
+    if restart.min_runtime is None:
+        return np.zeros((2, count))
+    setup = 0 if restart.cost is None else restart.cost
+    room = np.maximum([restart.min_runtime, restart.min_runtime - setup], 0)
+    if restart.every is None or restart.save is None:
+        return room
+    return room % (restart.every + restart.save)
+
+
+def _grouped(law: Law, setting: Setting, level: int) -> Sizes:
+    """The sizes are found once for each group of models that agree in their law and their setting."""
+    settings = np.column_stack(setting)
     count = len(settings)
     own = [array.reshape(count, -1) for array in law.arrays() if not (array is law.mean or is_shared(array))]
     groups = list(equal_rows(np.hstack([settings, *own])))
-    parts = [_of_one(law.take(rows[:1]), Setting(*settings[rows[0]]), level) for rows in groups]
-    found = np.zeros((3, count, max(points.shape[1] for points, _, _ in parts)))
-    found[2] = -np.inf
+    parts = [_remembered(law.take(rows[:1]), Setting(*settings[rows[0]]), level) for rows in groups]
+
+    def stacked(name: str, filler: float) -> Array:
+        each = [getattr(part, name) for part in parts]
+        found = np.full((count, max(part.shape[1] for part in each)), filler, each[0].dtype)
+        for rows, part in zip(groups, each, strict=True):
+            found[rows, : part.shape[1]] = part
+        return found
+
     errors, cut_short = np.zeros(count), np.zeros(count, bool)
-    for rows, (points, error, cut) in zip(groups, parts, strict=True):
-        errors[rows], cut_short[rows] = error, cut
-        found[:, rows, : points.shape[1]] = points[:, None]
-    return Sizes(found[0], found[1], found[2], errors, cut_short)
+    for rows, part in zip(groups, parts, strict=True):
+        errors[rows], cut_short[rows] = part.error, part.cut_short
+    place = None if parts[0].place is None else stacked("place", 0)
+    return Sizes(
+        stacked("saves", 0), stacked("log_weights", -np.inf), stacked("rests", 0), place, errors, cut_short
+    )
 
 
-def are_exact(law: Law) -> bool:
-    """Whether the points are the same at every level."""
-    return law.listed() is not None
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `_of_one`, in a form that a cache can hold."""
+
+    law: Law = field(compare=False)
+    numbers: Hashable  # those of the law
+    setting: Setting
+    level: int
 
 
-def _of_one(law: Law, setting: Setting, level: int) -> tuple[Array, float, bool]:
-    """As `density_points`, for the whole of one model's law."""
-    if setting.tilt == np.inf:  # the mean is infinite, so any size will do
-        return np.array([[0], [min(1 / setting.rate, 1)], [0]]), 0.0, False
-    parts, errors, cut_short = [np.array(_split(*law.atoms(), np.array(setting.every)))], 0.0, False
-    for share, part in law.parts():
-        errors += _unlisted(part, setting)
-        for weight, density in part.densities():
-            whole = float(part.mean[0]) if weight == 1 else None
-            points, error, cut = density_points(density, float(part.mean[0]), whole, setting, level)
-            if _vanishes_too_soon(part, density, setting):
-                error = np.nan
-            parts.append(points + np.array([0, 0, np.log(share * weight)])[:, None])
-            errors, cut_short = errors + error, cut_short or cut
-    return np.hstack(parts), errors + float(np.max(law.mean_error())), cut_short
+def _remembered(law: Law, setting: Setting, level: int) -> Sizes:
+    """A search asks for the same sizes at one traffic after another."""
+    if sum(array.size for array in law.arrays()) > _SMALL_LAW:
+        return _of_one(law, setting, level)
+    numbers = law.shape(), *(array.tobytes() for array in law.arrays())
+    return _answer(_Request(law, numbers, setting, level))
+
+
+@lru_cache(maxsize=128)
+def _answer(request: _Request) -> Sizes:
+    return _of_one(request.law, request.setting, request.level)
+
+
+def _of_one(law: Law, setting: Setting, level: int) -> Sizes:
+    """The atoms and the densities of one model's law together."""
+    if setting.tilt == np.inf:  # the mean time is infinite, so any size will do
+        rest = np.array([min(1 / setting.rate, 1)])
+        parts = [Points(np.zeros(1), rest, np.zeros(1), 0.0, False)]
+    else:
+        atoms = _split(*law.atoms(), np.array(setting.every))
+        parts = [Points(*atoms, float(np.max(law.mean_error())), False)]
+        for share, part in law.parts():
+            parts += _of_part(share, part, setting, level)
+
+    made, rests, log_weights, errors, cut_short = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(made), kind="stable")
+    made, rests, log_weights = (np.concatenate(each)[order] for each in (made, rests, log_weights))
+    place = None
+    if setting.every < np.inf:
+        rests, place = np.unique(rests, return_inverse=True)
+    found = Sizes(made, log_weights, rests, place, np.array(sum(errors)), np.array(any(cut_short)))
+    return found.map(lambda array: array[None])
+
+
+def _of_part(share: float, law: Law, setting: Setting, level: int) -> list[Points]:
+    """The points of each density of a law that is no mixture, and the error of its atoms."""
+    mean, densities = float(law.mean[0]), law.densities()
+    atoms_error = _lost_atom(law, densities[0][1], setting) if densities else _unlisted(law, setting)
+    found = [Points(NOWHERE, NOWHERE, NOWHERE, atoms_error, False)]
+    for weight, density in densities:
+        points = density_points(density, mean, mean if weight == 1 else None, setting, level)
+        error = np.nan if _vanishes_too_soon(law, density, setting) else points.error
+        found.append(points._replace(log_weights=points.log_weights + np.log(share * weight), error=error))
+    return found
 
 
 def _vanishes_too_soon(law: Law, density: Any, setting: Setting) -> bool:
     """Whether a density underflows before the first save, though the tries there may make up for that."""
-    if (
-        setting.every == np.inf
-        or setting.tilt * setting.every < _UNDERFLOW
-        or law.decay_rate()[0] > setting.tilt
-    ):
+    if setting.every == np.inf or setting.every >= density.support()[1]:
         return False
-    return bool(
-        setting.every < density.support()[1] and not density.logpdf(np.array([setting.every])) > -np.inf
-    )
+    if setting.tilt * setting.every < _UNDERFLOW or law.decay_rate()[0] > setting.tilt:
+        return False
+    return not density.logpdf(np.array([setting.every]))[0] > -np.inf
+
+
+def _lost_atom(law: Law, density: Any, setting: Setting) -> float:
+    """The error from the atom of a law cut off at `max`: NaN if it underflows, though its tries count."""
+    values, weights = law.atoms()
+    if not len(values) or weights[0] > np.exp(-_UNDERFLOW):
+        return 0.0
+    log_weight = density.logpdf(values * _JUST_BELOW)[0]
+    log_tries = setting.tilt * min(values[0], setting.every)
+    if log_weight == -np.inf:  # so that only a bound on the weight is known
+        log_weight = -_UNDERFLOW
+    return np.nan if log_weight + log_tries > -NEGLIGIBLE else 0.0
 
 
 def _unlisted(law: Law, setting: Setting) -> float:
@@ -116,29 +242,13 @@ def _unlisted(law: Law, setting: Setting) -> float:
     values, weights = law.atoms()
     if not (law.by_quadrature and len(values) and setting.tilt) or weights[-1] > _LISTED_TO_THE_END:
         return 0.0
-    shares = np.log(weights) + setting.tilt * np.minimum(values, setting.every)
-    error = len(values) * float(np.exp(shares[-1] - shares.max()))
+    log_shares = np.log(weights) + setting.tilt * np.minimum(values, setting.every)
+    error = len(values) * float(np.exp(log_shares[-1] - log_shares.max()))
     return error if error < _WORST_UNLISTED else np.nan
 
 
 def _split(values: Array, weights: Array, every: Array) -> tuple[Array, Array, Array]:
+    """The saves, the last stretch and the logarithm of the weight of each value."""
     made = saves(values, every)
     with np.errstate(divide="ignore"):
         return made, values - made * np.where(made > 0, every, 0), np.log(weights)
-
-
-def _jumps(restart: Restart, count: int) -> Array:
-    """(2, n): the last stretches with which a first attempt, and a later one, just fit `min_runtime`."""
-    if restart.min_runtime is None:
-        return np.zeros((2, count))
-    room = np.array(
-        [restart.min_runtime, restart.min_runtime - (0 if restart.cost is None else restart.cost)]
-    )
-    if restart.every is None or restart.save is None:
-        return np.maximum(room, 0)
-    return np.maximum(room, 0) % (restart.every + restart.save)
-
-
-def _octave(rate: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return 2 ** np.ceil(np.log2(rate))

@@ -35,6 +35,23 @@ class Columns(NamedTuple):
         return 2 * self.m + 3 * self.detailed
 
     @property
+    def completed(self) -> int:
+        return self.m
+
+    @property
+    def useful(self) -> int:
+        return self.m + 1
+
+    @property
+    def time(self) -> slice:
+        """N."""
+        return slice(self.counted.start, self.counted.start + self.m)
+
+    @property
+    def preemptions(self) -> int:
+        return self.width - 1
+
+    @property
     def counted(self) -> slice:
         """What adds up over the tries."""
         return slice(self.m + 2 * self.detailed, self.width)
@@ -44,7 +61,8 @@ class Columns(NamedTuple):
         outcome = np.eye(self.m, self.width)
         if size is not None and self.detailed:
             outcome = np.tile(outcome, (*size.shape, 1, 1))
-            outcome[..., self.m], outcome[..., self.m + 1] = 1, size[..., None]
+            outcome[..., self.completed] = 1
+            outcome[..., self.useful] = size[..., None]
         return outcome
 
 
@@ -55,12 +73,17 @@ class Step(NamedTuple):
     shift: Array  # (n, s)
 
     def gain(self, columns: Columns, then: Array) -> Array:
-        """All but the next attempt. ``then`` is what follows success, and may have further columns."""
-        gain, first = self.done @ then, columns.counted.start
-        gain[..., first : first + columns.m] += self.time
+        """The outcome without that of the next attempt. ``then`` is the outcome that follows success."""
+        gain = self.done @ then
+        gain[..., columns.time] += self.time
         if columns.detailed:
-            gain[..., columns.width - 1] += row_sums(self.fail)
+            gain[..., columns.preemptions] += row_sums(self.fail)
         return gain
+
+    def at(self, place: Array | slice) -> "Step":
+        """Some of the sizes: the same slice for all models, or places of shape (n, s)."""
+        models = slice(None) if isinstance(place, slice) else np.arange(len(place))[:, None]
+        return Step(*(part[models, place] for part in self))
 
     def for_ever(self, gain: Array) -> Array:
         """(I - fail)⁻¹ gain: the outcome if the step is tried until it succeeds, before `raised`."""

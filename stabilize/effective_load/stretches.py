@@ -34,6 +34,10 @@ class Stretches(PerModel):
     def lowered(self) -> "Stretches":
         return Stretches(lowered(self.F, self.shift), self.C, 0 * self.shift)
 
+    def then(self, other: "Stretches") -> "Stretches":
+        """These stretches, followed by the other. A product of two raised chances is far from underflow."""
+        return Stretches(self.F @ other.F, self.C + self.F @ other.C, self.shift + other.shift)
+
 
 def lowered(F: Array, shift: Array) -> Array:
     """The true chance, except that a stretch always has some chance of ending, even if that underflows."""

@@ -26,7 +26,7 @@ _CLOSED = 1e-10  # in the logarithm of a factor
 def loads(queue: Queue, bounded: bool, start: Array | None = None) -> Iterator[tuple[Array, Load]]:
     """Positions and their loads, a part at a time. The queues must have been through `without_transients`."""
     for alike in _same_order(queue):
-        size = len(alike) if len(alike) == 1 else max(_ENTRIES // _entries(queue.take(alike[:1])), 1)
+        size = len(alike) if len(alike) == 1 else max(_ENTRIES // entries(queue.take(alike[:1])), 1)
         for rows in np.array_split(alike, -(-len(alike) // size)):
             with np.errstate(all="ignore"):
                 load = LOADS[queue.discipline](
@@ -102,7 +102,7 @@ def _same_order(queue: Queue) -> Iterator[Array]:
     return equal_rows((levels[:, :, None] > levels[:, None, :]).sum(axis=2))
 
 
-def _entries(queue: Queue) -> int:
+def entries(queue: Queue) -> int:
     """About how many numbers the largest array takes for this one model."""
     D0, leak, m = queue.arrivals.D0, queue.arrivals.batch_rates(), queue.arrivals.phases
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ _MOST_PANELS = 20_000
 _MOST_HALVINGS = 80
 _LOBATTO_NODES = 17
 _one_at_a_time = threading.RLock()  # warning filters are shared by all threads
-_legendre = cache(np.polynomial.legendre.leggauss)
+legendre = cache(np.polynomial.legendre.leggauss)
 
 
 @contextmanager
@@ -52,7 +52,7 @@ class Panels:
 
 def gauss(pdf: Callable[[Array], Array], left: Array, right: Array, nodes: int) -> tuple[Array, Array]:
     """Gauss nodes, and their weights times the density, with a row for each panel."""
-    (roots, weights), half = _legendre(nodes), (right - left)[:, None] / 2
+    (roots, weights), half = legendre(nodes), (right - left)[:, None] / 2
     values = left[:, None] + half * (roots + 1)
     return values, np.nan_to_num(pdf(values), posinf=0) * half * weights
 

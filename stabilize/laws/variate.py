@@ -74,6 +74,8 @@ class Variate:
             return np.exp(self.family.logpmf(x, *self.shapes))
         if self.lattice:
             return self.family.pmf(x, *self.shapes)
+        if self.closed_form:
+            return self._within_support("pdf", x, 0.0)
         if self.has_density:
             return self.family.pdf(x, *self.shapes) if self.defines("pdf") else np.exp(self.logpdf(x))
         step = _STEP * np.minimum(x - self.least, self.most - x)
@@ -81,6 +83,8 @@ class Variate:
         return np.where(step > 0, np.maximum(slope, 0), 0)
 
     def logpdf(self, x: Array) -> Array:
+        if self.closed_form:
+            return self._within_support("logpdf", x, -np.inf)
         return self.family.logpdf(x, *self.shapes) if self.has_density else np.log(self.pdf(x))
 
     def cdf(self, x: Array) -> Array:
@@ -90,6 +94,13 @@ class Variate:
         return self._side("sf", x)
 
     def _side(self, method: str, x: Array) -> Array:
-        if self.closed_form:  # scipy's checks of the arguments would be most of the time of a sweep
-            return getattr(self.family, f"_{method}")(np.clip(x, *self.support), *self.shapes)
+        if self.closed_form:
+            return self._unchecked(method, x)
         return getattr(self.family, method)(x, *self.shapes)
+
+    def _within_support(self, method: str, x: Array, outside: float) -> Array:
+        return np.where((x < self.least) | (x > self.most), outside, self._unchecked(method, x))
+
+    def _unchecked(self, method: str, x: Array) -> Array:
+        """scipy's formula alone. Its checks of the arguments would be most of the time of a sweep."""
+        return getattr(self.family, f"_{method}")(np.clip(x, *self.support), *self.shapes)

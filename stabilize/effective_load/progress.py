@@ -1,0 +1,174 @@
+"""The state of a job after each number of saves, for all its sizes in one pass.
+
+The state is a matrix of chances. It has a row for each phase in which the job began, and a column for each
+of its d states. One more save multiplies it by a *transition*, which has d rows and d + 2m columns: the
+chances of the next state, then the preemptions by the phase of return, and then the time in each phase.
+
+Under a cap of A attempts every entry is a polynomial, whose coefficient of zᵃ belongs to a preemptions so
+far. Terms of degree A or more are dropped, as those jobs have been discarded. Without a cap A is 1, and
+preemptions add no degree.
+
+The sizes are visited in ascending order, and the gap between two is crossed by powers of the transition,
+which come from squaring. Only the band of degrees that hold any chance is worked on. Nothing is subtracted.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stabilize.numerics.dense import Array, copy
+from stabilize.numerics.jit import Kernel, helper
+
+_NEGLIGIBLE = 1e-110  # a chance that would not count even beside the greatest load that is reported
+
+
+class Stops(NamedTuple):
+    """The sizes of a job. Each array has shape (n, s)."""
+
+    saves: Array  # still to make from the start; ascending, leaving aside sizes of weight 0
+    last: Array  # which of the last stretches then follows
+    weights: Array
+
+
+class Progress(NamedTuple):
+    """Weighted sums over the sizes."""
+
+    reached: Array  # (n, q, A, m, d), the state in which each of the q last stretches is begun
+    preemptions: Array  # (n, A, m, m), until then
+    time: Array  # (n, A, m, m)
+    products: Array  # (n,), how many were formed, each with its rounding
+
+
+def progress(start: Array, transition: Array, stops: Stops, last_stretches: int, capped: bool) -> Progress:
+    """``start`` has shape (n, A, m, d + 2m), and ``transition`` (n, A, d, d + 2m)."""
+    count, attempts, m, width = start.shape
+    d = width - 2 * m
+    reached = np.zeros((count, last_stretches, d, attempts * m))
+    spent, products = np.zeros((count, 2 * m, attempts * m)), np.zeros(count)
+
+    # The kernel wants a column's coefficients side by side, so that its inner loop runs over them.
+    by_column = tuple(np.moveaxis(each, 3, 1).reshape(count, width, -1) for each in (start, transition))
+    levels = int(np.log2(2 + stops.saves.max(initial=0))) + 1
+    steps = (stops.saves.size + 4 * count * levels) * attempts * m * d * width
+    _walk(steps, by_column, tuple(stops), capped, levels, (reached, spent, products))
+
+    spent = np.moveaxis(spent.reshape(count, 2 * m, attempts, m), 1, 3)
+    reached = np.moveaxis(reached.reshape(count, last_stretches, d, attempts, m), 2, 4)
+    return Progress(reached, spent[..., :m], spent[..., m:], products)
+
+
+@helper
+def _multiply(left: Array, low: int, high: int, rows: int, right: Array, degrees: int, out: Array) -> int:
+    """out = left · right, from the band low ≤ a < high of the left. Returns the end of the product's band.
+
+    Each matrix is held by columns: the coefficient of zᵃ in row i and column j is at [j, a · rows + i].
+    """
+    attempts, d = out.shape[1] // rows, right.shape[1] // (out.shape[1] // rows)
+    end = min(high + degrees - 1, attempts)
+    first = np.uint64(low * rows)  # unsigned indices let the compiler vectorise
+    for j in range(len(out)):
+        for x in range(first, np.uint64(end * rows)):
+            out[j, x] = 0.0
+        for b in range(min(degrees, attempts - low)):
+            stop, offset = np.uint64(min(high, attempts - b) * rows), np.uint64(b * rows)
+            for state in range(d):
+                entry = right[j, b * d + state]
+                if entry != 0.0:
+                    for x in range(first, stop):
+                        out[j, x + offset] += entry * left[state, x]
+    return end
+
+
+@helper
+def _counts(matrix: Array, degree: int, rows: int, columns: int) -> bool:
+    """Whether any chance of this degree, in so many first columns, is more than negligible."""
+    for j in range(columns):
+        for x in range(degree * rows, (degree + 1) * rows):
+            if not matrix[j, x] < _NEGLIGIBLE:
+                return True
+    return False
+
+
+@helper
+def _band_end(matrix: Array, low: int, high: int, rows: int, columns: int) -> int:
+    while high > low and not _counts(matrix, high - 1, rows, columns):
+        high -= 1
+    return high
+
+
+@helper
+def _square(power: Array, degrees: int, m: int, capped: bool, out: Array) -> int:
+    """The transition over twice as many saves, and the end of its band."""
+    d = len(power) - 2 * m
+    attempts = power.shape[1] // d
+    end = _multiply(power, 0, degrees, d, power, degrees, out)
+    for j in range(d, len(power)):  # what the first half spent
+        for x in range(degrees * d):
+            out[j, x] += power[j, x]
+
+    # Rounding in a row's sum would double with each squaring. A job either goes on or is discarded.
+    for i in range(d):
+        total = 0.0
+        for j in range(d):
+            for a in range(end):
+                total += out[j, a * d + i]
+        if capped and end == attempts:
+            for j in range(d, d + m):
+                total += out[j, (attempts - 1) * d + i]
+        for j in range(d):
+            for a in range(end):
+                out[j, a * d + i] /= total
+    return _band_end(out, 0, end, d, d + m)
+
+
+@helper
+def _add_band(weight: float, source: Array, first: int, start: int, stop: int, out: Array) -> None:
+    """Add to each column of ``out`` its like in the source, whose columns count from ``first``."""
+    for j in range(len(out)):
+        for x in range(np.uint64(start), np.uint64(stop)):
+            out[j, x] += weight * source[first + j, x]
+
+
+@Kernel
+def _walk(
+    given: tuple[Array, ...], stops: tuple[Array, ...], capped: bool, levels: int, found: tuple[Array, ...]
+) -> None:
+    (starts, transitions), (saves, last, weights), (reached, spent, products) = given, stops, found
+    m, d, sizes = spent.shape[1] // 2, reached.shape[2], saves.shape[1]
+    attempts = spent.shape[2] // m
+    powers, degrees = np.empty((levels, d + 2 * m, attempts * d)), np.empty(levels, np.int64)
+    state, following = np.empty(starts.shape[1:]), np.empty(starts.shape[1:])
+    ahead = np.zeros(sizes + 1)  # the weight of each size and of all longer ones
+    for n in range(len(starts)):
+        for s in range(sizes - 1, -1, -1):
+            ahead[s] = ahead[s + 1] + weights[n, s]
+        copy(transitions[n], powers[0])
+        degrees[0], top = _band_end(powers[0], 0, attempts, d, d + m), 0
+        copy(starts[n], state)
+        low, high, made = 0, _band_end(state, 0, attempts, m, d + m), 0.0
+        _add_band(ahead[0], state, d, 0, high * m, spent[n])
+
+        for s in range(sizes):
+            if weights[n, s] == 0.0:
+                continue
+            gap, made = saves[n, s] - made, saves[n, s]
+            # A squaring costs as much as d/m products with the state, so it must save more than that.
+            while low < high and gap > math.ldexp(2.0 * d / m, top) and top + 1 < levels:
+                degrees[top + 1] = _square(powers[top], degrees[top], m, capped, powers[top + 1])
+                top += 1
+            level = top
+            while low < high and gap > 0.0 and level >= 0:
+                if gap < math.ldexp(1.0, level):
+                    level -= 1
+                    continue
+                gap -= math.ldexp(1.0, level)
+                high = _multiply(state, low, high, m, powers[level], degrees[level], following)
+                state, following = following, state
+                _add_band(ahead[s], state, d, low * m, high * m, spent[n])
+                products[n] += 1.0
+                high = _band_end(state, low, high, m, d)
+                while low < high and not _counts(state, low, m, d):
+                    low += 1
+            _add_band(weights[n, s], state, 0, low * m, high * m, reached[n, last[n, s]])
+        products[n] += top
