@@ -33,6 +33,7 @@ def has_effective_load(models: Model) -> TypeGuard[Queue]:
         and models.discipline.restarts
         and not models.discrete
         and models.buffer is None
+        and not models.needs_pool_route().any()
     )
 
 

@@ -46,29 +46,43 @@ class Points(NamedTuple):
     saves: Array
     rests: Array  # the last stretch of each
     log_weights: Array
-    error: float
-    cut_short: bool  # whether a tail that still counts was left out
+    error: float  # relative
 
 
-def density_points(density: Any, scale: float, mean: float | None, setting: Setting, level: int) -> Points:
-    """``scale`` is about the mean. If the ``mean`` is given, one point keeps what the far tail adds to it."""
-    with quietly():
-        edges, cut_short = _edges(density, scale if np.isfinite(scale) else _median(density), setting)
-        panels, error = _smooth(density, edges)
-        panel, made, rests, widths = _nodes(panels.edges, setting, level)
-        x = rests + np.where(made > 0, made * setting.every, 0)
-        log_weights = _log_weights(density, panels, panel, x, widths)
-        error += np.delete(panels.masses, panel).sum()  # of panels so narrow that they have no node
+class CutDensity:
+    """A density in the panels that a setting calls for. They serve every level of quadrature."""
 
+    def __init__(self, density: Any, scale: float, mean: float | None, setting: Setting) -> None:
+        """``scale`` is about the mean. If the ``mean`` is given, one point keeps what the far tail adds."""
+        self._density, self._scale, self._mean, self._setting = density, scale, mean, setting
+        with quietly():
+            edges, self.cut_short = _edges(
+                density, scale if np.isfinite(scale) else _median(density), setting
+            )
+            self._panels, self._error = _smooth(density, edges)
+            self._beyond = float(density.sf(edges[-1]))
+
+    def points(self, level: int) -> Points:
+        setting, panels = self._setting, self._panels
+        with quietly():
+            panel, made, rests, widths = _nodes(panels.edges, setting, level)
+            x = rests + np.where(made > 0, made * setting.every, 0)
+            log_weights = _log_weights(self._density, panels, panel, x, widths)
         used = log_weights > -np.inf
-        points = np.array([made, rests, log_weights])[:, used]
-        beyond = float(density.sf(edges[-1]))
-        if beyond > 0 and (setting.every < np.inf or not setting.tilt):
-            missing = 0 if mean is None or mean == np.inf else mean - np.exp(log_weights[used]) @ x[used]
-            far = max(missing / beyond if missing > _AGREED * scale else 0, edges[-1])
-            whole, last = divmod(far, setting.every)
-            points = np.column_stack([points, [whole, last or setting.every, np.log(beyond)]])
-    return Points(points[0], points[1], points[2], error, cut_short)
+        found = np.array([made, rests, log_weights])[:, used]
+        if self._beyond > 0 and (setting.every < np.inf or not setting.tilt):
+            found = np.column_stack([found, self._far_point(np.exp(log_weights[used]) @ x[used])])
+        without_nodes = np.delete(panels.masses, panel).sum()  # as they are narrower than rounding
+        return Points(found[0], found[1], found[2], self._error + without_nodes)
+
+    def _far_point(self, mean_so_far: float) -> list[float]:
+        """The mass beyond the panels, at the size that makes the mean right."""
+        size = self._panels.edges[-1]
+        missing = 0 if self._mean is None or self._mean == np.inf else self._mean - mean_so_far
+        if missing > _AGREED * self._scale:
+            size = max(size, missing / self._beyond)
+        made, rest = divmod(size, self._setting.every)
+        return [made, rest or self._setting.every, np.log(self._beyond)]
 
 
 def _median(density: Any) -> float:

@@ -62,11 +62,12 @@ def levels_of(queue: Queue) -> Array:
 
 
 def can_be_preempted(queue: Queue) -> Array:
-    """(n, K): under priorities, all but the top level; under LCFS, every class."""
-    if not queue.discipline.has_levels:
+    """(n, K): under LCFS or with reclaims, every class. Otherwise those below the top level that allow it."""
+    if not queue.discipline.has_levels or queue.reclaim is not None:
         return np.ones(queue.arrivals.rates.shape, bool)
-    levels = levels_of(queue)
-    return levels > levels.min(axis=1, keepdims=True)
+    levels = queue.levels()
+    allows_it = [not restart.never for restart in queue.restarts]
+    return (levels > levels.min(axis=1, keepdims=True)) & allows_it
 
 
 def seen_from(queue: Queue, higher: Array) -> tuple[Array, Array, list[int]]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from stabilize.effective_load import thinning
-from stabilize.effective_load.densities import NEGLIGIBLE, Points, Setting, density_points
+from stabilize.effective_load.densities import NEGLIGIBLE, CutDensity, Points, Setting
 from stabilize.errors import ModelError
-from stabilize.laws.law import NOWHERE, Law
+from stabilize.laws.law import Law
 from stabilize.models.restart import TIE, Restart, saves
 from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel, equal_rows, is_shared
@@ -142,7 +142,7 @@ def _grouped(law: Law, setting: Setting, level: int) -> Sizes:
     count = len(settings)
     own = [array.reshape(count, -1) for array in law.arrays() if not (array is law.mean or is_shared(array))]
     groups = list(equal_rows(np.hstack([settings, *own])))
-    parts = [_remembered(law.take(rows[:1]), Setting(*settings[rows[0]]), level) for rows in groups]
+    parts = [_quadrature(law.take(rows[:1]), Setting(*settings[rows[0]])).at(level) for rows in groups]
 
     def stacked(name: str, filler: float) -> Array:
         each = [getattr(part, name) for part in parts]
@@ -160,60 +160,67 @@ def _grouped(law: Law, setting: Setting, level: int) -> Sizes:
     )
 
 
+class _Quadrature:
+    """The atoms and the densities of one model's law together, for one setting."""
+
+    def __init__(self, law: Law, setting: Setting) -> None:
+        self._saving = setting.every < np.inf
+        self._densities: list[tuple[float, CutDensity]] = []
+        self._levels: dict[int, Sizes] = {}
+        if setting.tilt == np.inf:  # the mean time is infinite, so any size will do
+            self._atoms = Points(np.zeros(1), np.array([min(1 / setting.rate, 1)]), np.zeros(1), 0.0)
+            return
+
+        error = float(np.max(law.mean_error()))
+        for share, part in law.parts():
+            mean, densities = float(part.mean[0]), part.densities()
+            error += _lost_atom(part, densities[0][1], setting) if densities else _unlisted(part, setting)
+            for weight, density in densities:
+                cut = CutDensity(density, mean, mean if weight == 1 else None, setting)
+                self._densities.append((share * weight, cut))
+                error += np.nan if _vanishes_too_soon(part, density, setting) else 0
+        self._atoms = Points(*_split(*law.atoms(), np.array(setting.every)), error)
+
+    def at(self, level: int) -> Sizes:
+        if level not in self._levels:
+            self._levels[level] = self._sizes(level)
+        return self._levels[level]
+
+    def _sizes(self, level: int) -> Sizes:
+        parts = [self._atoms]
+        for weight, density in self._densities:
+            points = density.points(level)
+            parts.append(points._replace(log_weights=points.log_weights + np.log(weight)))
+        made, rests, log_weights, errors = zip(*parts, strict=True)
+
+        order = np.argsort(np.concatenate(made), kind="stable")
+        made, rests, log_weights = (np.concatenate(each)[order] for each in (made, rests, log_weights))
+        rests, place = np.unique(rests, return_inverse=True) if self._saving else (rests, None)
+        cut_short = any(density.cut_short for _, density in self._densities)
+        found = Sizes(made, log_weights, rests, place, np.array(sum(errors)), np.array(cut_short))
+        return found.map(lambda array: array[None])
+
+
 @dataclass(frozen=True)
-class _Request:
-    """The arguments of `_of_one`, in a form that a cache can hold."""
+class _Key:
+    """A law and a setting, in a form that a cache can hold."""
 
     law: Law = field(compare=False)
     numbers: Hashable  # those of the law
     setting: Setting
-    level: int
 
 
-def _remembered(law: Law, setting: Setting, level: int) -> Sizes:
-    """A search asks for the same sizes at one traffic after another."""
+def _quadrature(law: Law, setting: Setting) -> _Quadrature:
+    """The last few are kept, since a search asks for the same ones at one traffic after another."""
     if sum(array.size for array in law.arrays()) > _SMALL_LAW:
-        return _of_one(law, setting, level)
+        return _Quadrature(law, setting)
     numbers = law.shape(), *(array.tobytes() for array in law.arrays())
-    return _answer(_Request(law, numbers, setting, level))
+    return _kept(_Key(law, numbers, setting))
 
 
 @lru_cache(maxsize=128)
-def _answer(request: _Request) -> Sizes:
-    return _of_one(request.law, request.setting, request.level)
-
-
-def _of_one(law: Law, setting: Setting, level: int) -> Sizes:
-    """The atoms and the densities of one model's law together."""
-    if setting.tilt == np.inf:  # the mean time is infinite, so any size will do
-        rest = np.array([min(1 / setting.rate, 1)])
-        parts = [Points(np.zeros(1), rest, np.zeros(1), 0.0, False)]
-    else:
-        atoms = _split(*law.atoms(), np.array(setting.every))
-        parts = [Points(*atoms, float(np.max(law.mean_error())), False)]
-        for share, part in law.parts():
-            parts += _of_part(share, part, setting, level)
-
-    made, rests, log_weights, errors, cut_short = zip(*parts, strict=True)
-    order = np.argsort(np.concatenate(made), kind="stable")
-    made, rests, log_weights = (np.concatenate(each)[order] for each in (made, rests, log_weights))
-    place = None
-    if setting.every < np.inf:
-        rests, place = np.unique(rests, return_inverse=True)
-    found = Sizes(made, log_weights, rests, place, np.array(sum(errors)), np.array(any(cut_short)))
-    return found.map(lambda array: array[None])
-
-
-def _of_part(share: float, law: Law, setting: Setting, level: int) -> list[Points]:
-    """The points of each density of a law that is no mixture, and the error of its atoms."""
-    mean, densities = float(law.mean[0]), law.densities()
-    atoms_error = _lost_atom(law, densities[0][1], setting) if densities else _unlisted(law, setting)
-    found = [Points(NOWHERE, NOWHERE, NOWHERE, atoms_error, False)]
-    for weight, density in densities:
-        points = density_points(density, mean, mean if weight == 1 else None, setting, level)
-        error = np.nan if _vanishes_too_soon(law, density, setting) else points.error
-        found.append(points._replace(log_weights=points.log_weights + np.log(share * weight), error=error))
-    return found
+def _kept(key: _Key) -> _Quadrature:
+    return _Quadrature(key.law, key.setting)
 
 
 def _vanishes_too_soon(law: Law, density: Any, setting: Setting) -> bool:

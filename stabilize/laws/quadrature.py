@@ -1,4 +1,4 @@
-"""The one quadrature for laws: a density as finitely many points.
+"""A density as finitely many points.
 
 The density is cut into panels on which it is smooth. Each panel has its mass from elsewhere, which the
 density only spreads over Gauss nodes. So an infinite density does no harm.
@@ -44,10 +44,11 @@ class Panels:
         """Values and weights, a row for each panel between ``edges``, which subdivide a run of our own."""
         values, weights = gauss(self.pdf, edges[:-1], edges[1:], nodes)
         panel = np.searchsorted(self.edges, edges[:-1], side="right") - 1
-        weights = np.where((np.bincount(panel, weights.sum(axis=1)) > 0)[panel, None], weights, 1)
-        return values, weights * (self.masses[panel] / np.bincount(panel, weights.sum(axis=1))[panel])[
-            :, None
-        ]
+        # Each panel gets its own mass, which is spread evenly if the density vanishes at all its nodes.
+        is_seen = np.bincount(panel, weights.sum(axis=1)) > 0
+        weights = np.where(is_seen[panel, None], weights, 1)
+        factor = self.masses[panel] / np.bincount(panel, weights.sum(axis=1))[panel]
+        return values, weights * factor[:, None]
 
 
 def gauss(pdf: Callable[[Array], Array], left: Array, right: Array, nodes: int) -> tuple[Array, Array]:
@@ -87,16 +88,19 @@ def smooth_panels(
     ``mass`` and ``importance`` take the panels' two ends. An error is the misplaced mass times the latter,
     and is NaN if the halving did not end. It stops at ``most`` panels.
     """
-    left, right, done = edges[:-1], edges[1:], np.zeros((4, 0))
+    left, right = edges[:-1], edges[1:]
+    done = np.zeros((4, 0))  # a column for each finished panel: its ends, its mass and its error
     for _ in range(_MOST_HALVINGS):
-        exact, spread = mass(left, right), gauss(pdf, left, right, nodes)[1].sum(axis=1)
-        errors, middle = abs(spread - exact) * importance(left, right), (left + right) / 2
+        exact, by_gauss = mass(left, right), gauss(pdf, left, right, nodes)[1].sum(axis=1)
+        errors = abs(by_gauss - exact) * importance(left, right)
+        middle = (left + right) / 2
         rough = (errors > TOLERANCE) & (left < middle) & (middle < right)
         rough &= done.shape[1] + len(left) + rough.sum() <= most
         done = np.hstack([done, np.array([left, right, exact, errors])[:, ~rough]])
         left, right = np.append(left[rough], middle[rough]), np.append(middle[rough], right[rough])
         if not len(left):
             break
-    done = np.hstack([done, [left, right, mass(left, right), np.nan * left]])
+    else:
+        done = np.hstack([done, [left, right, mass(left, right), np.nan * left]])
     left, right, masses, errors = done[:, np.argsort(done[0])]
     return Panels(pdf, np.append(left, right[-1]), masses), errors
