@@ -9,7 +9,7 @@ LogFile = Annotated[
     Path,
     typer.Argument(
         metavar="LOG",
-        help="A job in each row: CSV, TSV, XLSX, Parquet, JSON Lines or SWF, perhaps gzipped; - for a pipe.",
+        help="A job in each row: CSV or other text, XLSX, Parquet, JSON or SWF, perhaps gzipped; - for a pipe.",
     ),
 ]
 Time = Annotated[

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import sys
 import zlib
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ FileName = str | os.PathLike[str]
 _GZIP = b"\x1f\x8b"
 _PEEK_BYTES = 4096
 _CONTROL_CODES = range(1, 8)
+_NO_UTF_8 = re.compile(rb"(?:[^\xc2-\xf4]++|[\xc2-\xf4](?=[^\x80-\xbf]))++")  # no first byte with its second
 
 _guesses = ContextVar("bytes read as Windows-1252", default=0)
 
@@ -26,7 +28,10 @@ _guesses = ContextVar("bytes read as Windows-1252", default=0)
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
     _guesses.set(_guesses.get() + 1)
-    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+    # All that cannot be UTF-8 is taken at once, since a call for each byte is slow in a large file.
+    more = _NO_UTF_8.match(error.object, error.end)
+    end = more.end() if more else error.end
+    return bytes(error.object[error.start : end]).decode("cp1252", "replace"), end
 
 
 codecs.register_error("stabilize-1252", _as_windows_1252)
@@ -71,9 +76,10 @@ def readable(path: Path) -> Iterator[None]:
 class _Forward(io.RawIOBase):
     """A pipe or a gzip stream, read once from its start. Closing this leaves that open."""
 
-    def __init__(self, stream: Any, path: Path) -> None:
+    def __init__(self, stream: Any, path: Path, ahead: int = _PEEK_BYTES) -> None:
         self._stream, self._path = stream, path
-        self._start = self._fetch(stream.read, _PEEK_BYTES)
+        self.start = self._fetch(stream.read, ahead)
+        self._unread = io.BytesIO(self.start)
 
     def _fetch(self, read: Any, size: int) -> bytes:
         try:
@@ -87,8 +93,7 @@ class _Forward(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._start[: len(buffer)] or self._fetch(self._stream.read1, len(buffer))
-        self._start = self._start[len(data) :]
+        data = self._unread.read(len(buffer)) or self._fetch(self._stream.read1, len(buffer))
         buffer[: len(data)] = data
         return len(data)
 
@@ -110,6 +115,12 @@ def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
         if stream.peek(len(_GZIP)).startswith(_GZIP):
             stream = io.BufferedReader(_Forward(stack.enter_context(gzip.open(stream)), path))
         yield stream
+
+
+def read_ahead(stream: io.BufferedReader, path: Path, size: int) -> tuple[bytes, io.BufferedReader]:
+    """The first bytes of a pipe, and a stream that gives them again with the rest."""
+    forward = _Forward(stream, path, size)
+    return forward.start, io.BufferedReader(forward)
 
 
 def rewindable(stream: io.BufferedReader, path: Path, limit: int) -> io.BufferedIOBase:

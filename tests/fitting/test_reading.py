@@ -145,7 +145,7 @@ def test_dates_with_zones_agree_with_the_standard_library(dates, spelling):
 def test_day_and_month_are_never_guessed():
     cells = ["01/02/2025 10:00", "01/03/2025 10:00"]
     with pytest.raises(
-        ModelError, match="'01/02/2025' the day and month could be swapped; give --date-order"
+        ModelError, match="'01/02/2025' the day and month could be swapped; give `date_order`"
     ):
         read(cells)
     assert [read(cells, date_order=order).times[1] / 86_400 for order in ("mdy", "dmy")] == [1, 28]
@@ -218,7 +218,7 @@ def test_an_assumed_unit_is_said():
     frame = pd.DataFrame({"at": [0, 3000], "day": DATES[:2], "tokens_per_ms": [5, 6], "took_ms": [10, 20]})
     with pytest.warns(StabilizeWarning, match="no unit is given for 'at', so seconds were assumed"):
         read_log(frame, time="at", duration="tokens_per_ms * 0.02")
-    with pytest.warns(StabilizeWarning, match="for 'tokens_per_ms', so seconds .* --duration-unit"):
+    with pytest.warns(StabilizeWarning, match="for 'tokens_per_ms', so seconds .* `duration_unit`"):
         read_log(frame, time="day", duration="tokens_per_ms")
     with pytest.warns(StabilizeWarning, match="'took_ms' is in ms"):
         assert read_log(frame, time="day", duration="took_ms / 1000").sizes.tolist() == [0.01, 0.02]
@@ -314,7 +314,7 @@ def test_the_step_of_the_clock():
     [
         (
             {"time": "when"},
-            "--time: there is no column 'when'; the columns are 'at', 'size_s', 'kind', 'tags'",
+            "`time`: there is no column 'when'; the columns are 'at', 'size_s', 'kind', 'tags'",
         ),
         ({"time": "when", "duration": "took"}, "no column 'when'; the columns are 'at', 'size_s'"),
         ({"duration": "size_s * speed"}, "no column 'speed'; the columns are"),
@@ -322,7 +322,7 @@ def test_the_step_of_the_clock():
         ({"duration": "at"}, "is a date, not a length of time"),
         ({"duration": "kind"}, "line 2: 'kind' is 'b', which is no number"),
         ({"duration": "-size_s"}, "fewer than two usable jobs.*3 with a negative size"),
-        ({"class_column": "sort"}, "--class: there is no column"),
+        ({"class_column": "sort"}, "`class_column`: there is no column"),
         ({"time_unit": "weeks"}, "use one of d, h, min"),
         ({"time_zone": "Mars/Olympus"}, "is not known"),
         ({"date_order": "first"}, "use one of dmy"),
@@ -340,7 +340,7 @@ def test_bad_requests(saved, options, message):
         ("at\n", "no jobs"),
         ("at\n5\n5\n", "all the same"),
         ("at\n2025-01-01 10:00Z\n2025-01-01 11:00\n", "some times have a zone"),
-        ("at\n2025-01-01 10:00 XST\n2025-01-01 11:00 XDT\n", "the zone 'XDT' is not known"),
+        ("at\n2025-01-01 10:00 XST\n2025-01-01 11:00 XDT\n", "the zone 'XST' is not known"),
         ("at\nJan 5 10:00:00\nJan 5 10:00:01\n", "date with a year"),
         ('{"at": 1}\n{"at": ', "line 2: is not a whole JSON record"),
     ],

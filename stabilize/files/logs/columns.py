@@ -10,6 +10,8 @@ from stabilize.files.tables.sheets import Purpose, Sheet, position_label
 
 MOST_ROWS = 2_000_000
 _MOST_LISTED = 40
+# Columns of sacct's that are read unasked. With no header, a job's id is likely the first.
+JOB_IDS, START = ("jobidraw", "jobid", "column1"), "start"
 
 
 def _key(name: str) -> str:
@@ -35,7 +37,17 @@ def purpose(names: Sequence[str]) -> Purpose:
     def named(header: str) -> bool:
         return _key(header) in keys or _without_unit(header) in keys
 
-    return Purpose("job", named, whole=False, most_rows=MOST_ROWS, by_position=by_position)
+    def useful(header: str) -> bool:
+        return _key(header) in (*JOB_IDS, START)
+
+    return Purpose("job", named, whole=False, most_rows=MOST_ROWS, by_position=by_position, useful=useful)
+
+
+def first_of(sheet: Sheet, keys: Sequence[str]) -> pd.Series | None:
+    """A column that a known format has, whether or not the user named it."""
+    labels = [_key(str(label)) for label in sheet.cells.columns]
+    place = next((labels.index(key) for key in keys if key in labels), None)
+    return None if place is None else sheet.cells.iloc[:, place].reset_index(drop=True)
 
 
 def find(sheet: Sheet, name: str, exactly: bool = False) -> pd.Series | None:

@@ -84,7 +84,7 @@ def _equal(text: pd.Series, value: str) -> Array:
 
 def _in_order(column: pd.Series, condition: Condition, reader: TimeReader) -> Array:
     """Compare numbers, dates or lengths of time. A cell that cannot be read meets no such condition."""
-    cells = reader.read(column, None, "")
+    cells = reader.read(column, None, "duration_unit")
     if cells.plain and re.fullmatch(_NUMBER, condition.value):
         values, bound = cells.values, float(condition.value) - cells.origin
     else:
@@ -94,8 +94,7 @@ def _in_order(column: pd.Series, condition: Condition, reader: TimeReader) -> Ar
         if given is None or given.plain or cells.unit is None or given.dated != cells.dated:
             kind = "a number" if cells.plain else "a date" if cells.dated else "a length of time, such as 90s"
             raise ModelError(f"{reader.sheet.source}: {condition}: compare {quoted(column.name)} with {kind}")
-        values = cells.values * cells.scale
-        bound = given.values[0] + (given.origin - cells.origin * cells.scale)
+        values, bound = cells.values * cells.scale, given.seconds_on(cells)[0]
     return np.asarray(_ORDERINGS[condition.comparison](values, bound))
 
 

@@ -31,6 +31,7 @@ class JobLog:
     left_out: LeftOut | None = None
     slots: Array | None = None  # (n,), the servers that each job holds, from 1; None if no column was named
     starts: Array | None = None  # (n,), when each job began, on the clock of `times`; None if not logged
+    tied_by: str | None = None  # the column that explains the ties, which a warning has then named
 
     def most_at_once(self) -> int | None:
         """The most servers that were busy together, counting each job's slots; None without `starts`."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from stabilize import limits
 from stabilize.errors import ModelError, option, quoted, warn
-from stabilize.files.logs import columns, conditions, dates, units, zones
+from stabilize.files.logs import columns, conditions, dates, schedulers, ties, units, zones
 from stabilize.files.logs.log import JobLog, LeftOut
 from stabilize.files.logs.resolution import resolution
 from stabilize.files.logs.sizes import Sizes, names_in, read_sizes
@@ -20,6 +20,7 @@ from stabilize.files.logs.times import TimeReader, Times
 from stabilize.files.tables import sheets
 from stabilize.files.tables.sheet_formats import read_sheet
 from stabilize.files.tables.sheets import Sheet, as_texts
+from stabilize.files.tables.text_tables import SPACE
 from stabilize.files.text import FileName
 from stabilize.numerics.dense import Array
 
@@ -49,7 +50,7 @@ def read_log(
     Parameters
     ----------
     log : str, os.PathLike or pandas.DataFrame
-        CSV, TSV, XLSX, Parquet, JSON Lines or the Standard Workload Format, perhaps gzipped. "-" is
+        A table in text, XLSX, Parquet, JSON or the Standard Workload Format, perhaps gzipped. "-" is
         standard input.
     time : str or int
         The column of arrival times: dates, or numbers. In a file with no header, its number from 1.
@@ -82,25 +83,28 @@ def read_log(
     ModelError
         If a column is missing or could be read in two ways, or there are too many rows or too few.
     """
-    time_unit = units.unit_named(time_unit, "--time-unit")
-    duration_unit = units.unit_named(duration_unit, "--duration-unit")
+    time_unit = units.unit_named(time_unit, "time_unit")
+    duration_unit = units.unit_named(duration_unit, "duration_unit")
     if date_order is not None and (date_order := str(date_order).lower()) not in dates.ORDERS:
-        raise ModelError(f"--date-order {quoted(date_order)}: use one of {', '.join(dates.ORDERS)}")
+        raise ModelError(f"{option('date_order')} {quoted(date_order)}: use one of {', '.join(dates.ORDERS)}")
     zone = None if time_zone is None else zones.zone_named(time_zone)
     wanted = conditions.parse(where)
     names = [str(name) for name in (time, date, class_column, slots) if name is not None]
     names += [condition.column for condition in wanted]
     sheet = _open(log, names + ([] if duration is None else names_in(str(duration))))
     rows_in_file = len(sheet.numbers)
+    sheet = schedulers.one_row_a_job(sheet)
     for condition in wanted if rows_in_file else ():
         sheet = sheet.only(conditions.rows_that_meet(condition, TimeReader(sheet, date_order, zone)))
 
     stamps = [columns.require(sheet, str(time), option("time"))]
     if date is not None:
-        stamps.insert(0, columns.require(sheet, str(date), "--date"))
-    labels = None if class_column is None else columns.require(sheet, str(class_column), "--class")
+        stamps.insert(0, columns.require(sheet, str(date), option("date")))
+    labels = None if class_column is None else columns.require(sheet, str(class_column), _class_option())
     if not len(sheet.numbers):
         raise ModelError(f"{sheet.source}: has a header and no jobs; add a row for each")
+    if date is None:
+        _refuse_split_time(sheet, stamps[0])
     reader = TimeReader(sheet, date_order, zone)
     clock = reader.read_pair(*stamps) if date is not None else _read_clock(reader, stamps[0], time_unit)
     sizes = None if duration is None else read_sizes(reader, str(duration), duration_unit, clock)
@@ -117,6 +121,7 @@ def read_log(
     step = resolution(known, rounding=2 * float(np.spacing(np.abs(known).max())))
     seconds = None if sizes is None else sizes.seconds[rows]
     starts = None if sizes is None else sizes.starts
+    in_use = [*stamps, *([] if sizes is None else sizes.cells), *([] if labels is None else [labels])]
     return JobLog(
         sheet.source,
         times,
@@ -128,6 +133,7 @@ def read_log(
         left_out=None if sizes is None else _left_out(clock, sizes, widths, rows),
         slots=None if widths is None else widths.counts[rows].astype(np.int64),
         starts=None if starts is None else starts[rows] - clock.values[rows[0]] * clock.scale,
+        tied_by=ties.column_behind(sheet, clock.values, {column.name for column in in_use}),
     )
 
 
@@ -142,18 +148,33 @@ def _open(log: FileName | pd.DataFrame, names: Sequence[str]) -> Sheet:
     return sheets.from_frame(log.reset_index(levels) if levels else log, purpose, "the table")
 
 
+def _refuse_split_time(sheet: Sheet, column: pd.Series) -> None:
+    """Where spaces split the fields, they also split a date from its time of day."""
+    if sheet.delimiter != SPACE or sheet.headed or sheet.sample is None:
+        return
+    place = list(sheet.header).index(column.name)
+    day, clock, *_ = [*sheet.sample.iloc[0, place : place + 2], "", ""]
+    if ":" not in day and not day.isdigit() and dates.looks_like_date(day) and re.match(r"\d\d?:\d\d", clock):
+        raise ModelError(
+            f"{sheet.source}: field {place + 1} has only the date, and the time of day is the next; "
+            f"give {option('date')} {place + 1} and {option('time')} {place + 2}"
+        )
+
+
 def _read_clock(reader: TimeReader, column: pd.Series, unit: str | None) -> Times:
-    clock = reader.read(column, unit, "--time-unit").as_moments(unit)
+    clock = reader.read(column, unit, "time_unit").as_moments(unit)
     steps = np.diff(clock.values[np.isfinite(clock.values)])
     if clock.dated or (steps >= 0).all():
         return clock
     if not clock.plain and np.nanmax(clock.values) < dates.DAY and not (steps <= 0).all():
         if steps.min() < -dates.DAY / 2:
             raise ModelError(
-                f"{reader.where(column)}: has times of day that pass midnight; name the dates with --date"
+                f"{reader.where(column)}: has times of day that pass midnight; "
+                f"name the dates with {option('date')}"
             )
         warn(
-            f"{reader.where(column)}: has no dates, so all jobs were put on one day; if need be, give --date"
+            f"{reader.where(column)}: has no dates, so all jobs were put on one day; "
+            f"if need be, give {option('date')}"
         )
     elif re.search(r"(?i)inter.?arrival|(?<![a-z])(gaps?|iat|delta)(?![a-z])", clock.label):
         warn(f"{reader.where(column)}: was read as times of arrival; if it holds gaps, add them up first")
@@ -207,7 +228,7 @@ def _left_out(clock: Times, sizes: Sizes, slots: Slots | None, rows: Array) -> L
 def _check_gaps(sheet: Sheet, times: Array, rows: Array) -> None:
     if not 0 < times[-1] < limits.MAGNITUDE:
         problem = "are all the same" if times[-1] == 0 else f"span over {limits.MAGNITUDE:g} seconds"
-        raise ModelError(f"{sheet.source}: the times {problem}; check the column that --time names")
+        raise ModelError(f"{sheet.source}: the times {problem}; check the column that {option('time')} names")
     longest = int(np.diff(times).argmax())
     share = (times[longest + 1] - times[longest]) / times[-1]
     if len(times) >= _JOBS_TO_DOUBT_A_GAP and share > 0.5:
@@ -225,15 +246,23 @@ def _say_units(sheet: Sheet, clock: Times, sizes: Sizes, duration_unit: str | No
     on_one_clock = clock.unit is None and duration_unit is None and len(sizes.unitless) == len(sizes.cells)
     if on_one_clock and (known % 1).any() and known.min() < np.ptp(known):
         return
-    assumed = {clock.label: "--time-unit"} if clock.unit is None else {}
-    assumed |= {label: "--duration-unit" for label in sizes.unitless if label != clock.label}
+    assumed = {clock.label: option("time_unit")} if clock.unit is None else {}
+    assumed |= {label: option("duration_unit") for label in sizes.unitless if label != clock.label}
     if assumed:
         labels, options = " and ".join(map(quoted, assumed)), " and ".join(dict.fromkeys(assumed.values()))
         serial = clock.unit is None and _SERIAL_DATES[0] < known.min() and known.max() < _SERIAL_DATES[1]
         warn(
             f"{sheet.source}: no unit is given for {labels}, so seconds were assumed; set it with {options}"
-            + (" (a spreadsheet's dates are in d)" if serial else "")
+            + (
+                f". {quoted(clock.label)} looks like a spreadsheet's dates, which count days: give d"
+                if serial
+                else ""
+            )
         )
+
+
+def _class_option() -> str:
+    return option("class_column", "--class")
 
 
 def _classes(sheet: Sheet, labels: pd.Series | None, rows: Array) -> tuple[Array, tuple[str, ...]]:
@@ -252,8 +281,8 @@ def _classes(sheet: Sheet, labels: pd.Series | None, rows: Array) -> tuple[Array
     codes, found = pd.factorize(text.mask(text == "", _NO_CLASS))
     if len(found) > limits.CLASSES:
         raise ModelError(
-            f"{sheet.source}: --class {quoted(labels.name)} has {len(found):,} different values, and the "
-            f"limit is {limits.CLASSES} classes; name a column with fewer"
+            f"{sheet.source}: {_class_option()} {quoted(labels.name)} has {len(found):,} different values, "
+            f"and the limit is {limits.CLASSES} classes; name a column with fewer"
         )
     names = sorted(found, key=lambda name: (len(name) if name.isdigit() else np.inf, name))
     _say_twins(sheet, names)

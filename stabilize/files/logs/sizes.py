@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stabilize.errors import ModelError, quoted, warn
-from stabilize.files.logs import columns
+from stabilize.errors import ModelError, option, quoted, warn
+from stabilize.files.logs import columns, schedulers, zones
 from stabilize.files.logs.times import TimeReader, Times
 from stabilize.files.logs.units import SECONDS
 from stabilize.models.expression import CONSTANTS, Expression, parse
@@ -25,7 +25,7 @@ class Sizes:
     seconds: Array  # NaN where there is none
     cells: list[pd.Series]  # the columns that they come from
     unitless: list[str]  # those that were taken for seconds with nothing to say so
-    starts: Array | None  # in seconds on the clock of the arrivals, if a size is an end less a start
+    starts: Array | None  # in seconds on the clock of the arrivals, if the log tells when the jobs began
 
 
 def names_in(duration: str) -> list[str]:
@@ -40,13 +40,13 @@ def read_sizes(reader: TimeReader, duration: str, unit: str | None, clock: Times
     """``clock`` holds the times of arrival."""
     expression, cells = _resolve(reader, duration)
     read = {
-        name: clock if column.name == clock.label else reader.read(column, unit, "--duration-unit")
+        name: clock if column.name == clock.label else reader.read(column, unit, "duration_unit")
         for name, column in cells.items()
     }
     others = [times for times in read.values() if times is not clock]
     if 0 < len(others) < len(read) and not any(times.plain or times.dated for times in others):
-        # The end is a time of day, so the start is one too, without the date that --date gave it.
-        read = {name: reader.read(column, unit, "--duration-unit") for name, column in cells.items()}
+        # The end is a time of day, so the start is one too, without the date that `date` gave it.
+        read = {name: reader.read(column, unit, "duration_unit") for name, column in cells.items()}
     in_seconds = bool(read) and _keeps_units(expression.term)
     if in_seconds:
         read, scale = _with_units(read, unit, clock), 1.0
@@ -59,9 +59,14 @@ def read_sizes(reader: TimeReader, duration: str, unit: str | None, clock: Times
             warn(
                 f"{reader.sheet.source}: {quoted(other.label)} is in {other.unit}, and {quoted(duration)} "
                 "was worked out from the numbers as they stand and read as seconds; "
-                "give the result's unit with --duration-unit"
+                f"give the result's unit with {option('duration_unit')}"
             )
-    first = next((times for times in read.values() if times.dated), clock)
+    moments = [times for times in read.values() if times.dated]
+    labels = " and ".join(quoted(times.label) for times in moments)
+    zones.require_one_clock(
+        {c for times in moments for c in times.clocks}, f"{reader.sheet.source}: {labels}"
+    )
+    first = moments[0] if moments else clock
 
     def evaluate(shift: float) -> Array:
         def value(name: str) -> Any:
@@ -77,16 +82,19 @@ def read_sizes(reader: TimeReader, duration: str, unit: str | None, clock: Times
 
     seconds = evaluate(0)
     # A length of time does not depend on when the calendar starts.
-    if any(times.dated for times in read.values()):
+    if moments:
         known = np.isfinite(seconds)
         if not np.allclose(evaluate(_SHIFT)[known], seconds[known], rtol=1e-3, atol=1e-3):
             raise ModelError(
-                f"{reader.sheet.source}: --duration {quoted(duration)} is a date, not a length of time; "
-                'write an end less a start, as in "finished - started"'
+                f"{reader.sheet.source}: {option('duration')} {quoted(duration)} is a date, not a length of "
+                'time; write an end less a start, as in "finished - started"'
             )
     unitless = [times.label for times in read.values() if in_seconds and times.unit is None]
     seconds = np.where(np.isfinite(seconds), seconds, np.nan)
-    return Sizes(seconds, list(cells.values()), unitless, _starts(expression, read, clock))
+    starts = _starts(expression, read, clock)
+    if starts is None and expression.term[0] == "name" and read:
+        starts = schedulers.starts(reader, next(iter(read.values())).label, clock)
+    return Sizes(seconds, list(cells.values()), unitless, starts)
 
 
 def _starts(expression: Expression, read: dict[str, Times], clock: Times) -> Array | None:
@@ -97,7 +105,7 @@ def _starts(expression: Expression, read: dict[str, Times], clock: Times) -> Arr
     start = read[terms[1][1]]
     if start.dated != clock.dated:
         return None
-    starts = start.values * start.scale + (start.origin * start.scale - clock.origin * clock.scale)
+    starts = start.seconds_on(clock)
     waits = starts - clock.values * clock.scale
     return starts if start.dated or (waits < 0).sum() <= _EARLY_STARTS * (waits >= 0).sum() else None
 
@@ -110,21 +118,22 @@ def _resolve(reader: TimeReader, duration: str) -> tuple[Expression, dict[str, p
             expression = parse(duration)
         except ModelError as error:
             failure = ModelError(
-                f"{columns.missing(sheet, duration, '--duration')}. Nor is it arithmetic on them: {error}"
+                f"{columns.missing(sheet, duration, option('duration'))}. "
+                f"Nor is it arithmetic on them: {error}"
             )
         else:
             found = {name: columns.find(sheet, name) for name in expression.names}
             unknown = [name for name, cells in found.items() if cells is None and name not in CONSTANTS]
             if not found and not sheet.headed:
                 raise ModelError(
-                    f"{sheet.source}: --duration {quoted(duration)} names no column; give one of the numbers "
-                    f"1 to {len(sheet.header)}, or in arithmetic write column_4 for the fourth"
+                    f"{sheet.source}: {option('duration')} {quoted(duration)} names no column; give one of "
+                    f"the numbers 1 to {len(sheet.header)}, or in arithmetic write column_4 for the fourth"
                 )
             if columns.is_position(duration) and 1 <= int(duration) <= len(sheet.header):
                 warn(f"{sheet.source}: every job was given the size {duration}; for a column, give its name")
             if not unknown:
                 return expression, {name: cells for name, cells in found.items() if cells is not None}
-            failure = columns.missing(sheet, unknown[0], "--duration")
+            failure = columns.missing(sheet, unknown[0], option("duration"))
         if set("+*^") & set(duration) or (column := columns.find(sheet, duration)) is None:
             raise failure
     return parse("size"), {"size": column}

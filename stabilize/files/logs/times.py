@@ -12,8 +12,8 @@ from stabilize.errors import ModelError, quoted
 from stabilize.files.logs import dates, units, zones
 from stabilize.files.logs.dates import DAY, Stamps
 from stabilize.files.tables.notation import Notation
-from stabilize.files.tables.sheet_formats import SWF_DELIMITER
 from stabilize.files.tables.sheets import Sheet, as_texts
+from stabilize.files.tables.swf import is_swf
 from stabilize.numerics.dense import Array
 
 _SAMPLE = 200
@@ -33,11 +33,16 @@ class Times:
     unit: str | None = None  # None for numbers of which nothing says what they count
     plain: bool = False  # whether the cells were numbers, so that an option may give their unit
     dated: bool = False  # whether they are moments in the calendar
+    clocks: frozenset[str] = frozenset({zones.KNOWN})  # of such moments; see `zones.offsets`
 
     @property
     def scale(self) -> float:
         """Seconds in the unit."""
         return units.SECONDS[self.unit or "s"]
+
+    def seconds_on(self, clock: "Times") -> Array:
+        """The values in seconds from the origin of another column."""
+        return self.values * self.scale + (self.origin * self.scale - clock.origin * clock.scale)
 
     def as_moments(self, unit: str | None) -> "Times":
         """With numbers read as Unix times if they have that size. ``unit`` overrules the header's."""
@@ -66,8 +71,8 @@ class TimeReader:
     def where(self, column: pd.Series) -> str:
         return f"{self.sheet.source}: {quoted(column.name)}"
 
-    def read(self, column: pd.Series, unit: str | None, option: str) -> Times:
-        """``unit`` is what ``option`` gave."""
+    def read(self, column: pd.Series, unit: str | None, argument: str) -> Times:
+        """``unit`` is what ``argument`` gave."""
         label = str(column.name)
         if column.dtype.kind == "M":
             return self._dated(column, dates.from_typed(column))
@@ -96,11 +101,22 @@ class TimeReader:
             )
         if numeric >= max(spans, dated):
             others = [_sample(cells) for _, cells in self.sheet.cells.items() if not self.sheet.typed]
-            return self._plain(column, Notation(self.sheet, [filled, *others]).numbers(filled, label))
+            numbers = Notation(self.sheet, [filled, *others]).numbers(filled, label)
+            self._refuse_spans(filled[numbers.isna()])
+            return self._plain(column, numbers)
         if spans > dated:
             unit = unit or units.unit_in_header(label)
-            return Times(label, units.read_spans(text, unit, self.where(column), option), unit="s")
+            return Times(label, units.read_spans(text, unit, self.where(column), argument), unit="s")
         return self._dated(column, self._stamps(text))
+
+    def _refuse_spans(self, no_numbers: pd.Series) -> None:
+        """Among numbers, a cell such as 1m30s is likely one of the longest, and must not be left out."""
+        for row, cell in no_numbers.drop_duplicates().iloc[:_SAMPLE].items():
+            if units.looks_like_span(cell[:200]):
+                raise ModelError(
+                    f"{self.sheet.place(row)}: {quoted(no_numbers.name)} is {quoted(cell)}, among plain "
+                    "numbers; give every cell its unit, or none"
+                )
 
     def read_pair(self, days: pd.Series, clocks: pd.Series) -> Times:
         """From a column of dates and one of times of day."""
@@ -109,8 +125,7 @@ class TimeReader:
             clock = replace(day, second=self.read(clocks, None, "").values)
         else:
             clock = self._stamps(as_texts(clocks))
-        stamps = Stamps(day.day, clock.second, clock.offset)
-        return self._dated(clocks, stamps)
+        return self._dated(clocks, replace(clock, day=day.day))
 
     def _stamps(self, text: pd.Series) -> Stamps:
         return dates.from_text(text, self.where(text), self.date_order)
@@ -118,9 +133,10 @@ class TimeReader:
     def _dated(self, column: pd.Series, stamps: Stamps) -> Times:
         known = stamps.day[np.isfinite(stamps.day)]
         middle = float(np.floor(np.median(known))) if len(known) else 0.0
-        whole = (stamps.day - middle) * DAY - zones.offsets(stamps, self.zone, self.where(column))
+        offsets, clocks = zones.offsets(stamps, self.zone, self.where(column))
+        values = (stamps.day - middle) * DAY - offsets + stamps.second
         return Times(
-            str(column.name), whole + stamps.second, middle * DAY, "s", dated=True
+            str(column.name), values, middle * DAY, "s", dated=True, clocks=clocks
         ).without_placeholders()
 
     def _plain(self, column: pd.Series, numbers: pd.Series) -> Times:
@@ -130,7 +146,7 @@ class TimeReader:
             numbers = numbers - origin
         values[numbers.index] = numbers.to_numpy(float, na_value=np.nan)
         values[np.isinf(values)] = np.nan
-        unit = "s" if self.sheet.delimiter == SWF_DELIMITER else units.unit_in_header(str(column.name))
+        unit = "s" if is_swf(self.sheet) else units.unit_in_header(str(column.name))
         return Times(str(column.name), values, float(origin), unit, plain=True)
 
 

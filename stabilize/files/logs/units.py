@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from stabilize.errors import ModelError, quoted
+from stabilize.errors import ModelError, option, quoted
 from stabilize.files.logs.dates import as_floats, extract, lower_case
 from stabilize.numerics.dense import Array
 
@@ -21,16 +22,19 @@ _SPELLINGS = {
     "ns": "nano(?:seconds?|secs?|s)?|nsecs?|ns",
 }
 _NUMBER = r"\d+(?:[.,]\d+)?"
-# H:MM:SS after any days, as Slurm, Python and pandas write them; or two fields alone.
+# H:MM:SS or two fields, after any days: 2- in Slurm, 2. in .NET, 2+ in HTCondor, "2 days" in Python
+# and pandas. sacct ends a cell that is too wide in +.
 _CLOCK = (
-    r"^(?P<sign>-?)(?:(?P<days>\d+)(?:-| days?,? \+?))?(?:(?P<hours>\d+):)?"
-    r"(?P<minutes>\d+):(?P<seconds>[0-5]\d(?:[.,]\d+)?)$"
+    r"^(?P<sign>-?)(?:(?P<days>\d+)(?P<mark>[-+.]| ?d(?:ays?)?,? ?\+?))?"
+    r"(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>[0-5]\d))?(?P<fraction>[.,]\d+)?(?P<cut>(?::\d?)?\+)?$"
 )
 _WORDS = (
     "^(?P<sign>-?)(?:pt?)?"
     + "".join(rf"(?:(?P<{unit}>{_NUMBER}) ?(?:{spelling})[ ,t]*)?" for unit, spelling in _SPELLINGS.items())
     + "$"
 )
+_CALENDAR = r"^-?p[^t]*\d[wmy]|^\d+ ?(?:w|wks?|weeks?|mos?|mons?|months?|y|yrs?|years?)(?:[^a-z]|$)"
+_SOME_SPAN = rf"^p?\d(?:.*\d)?(?::\d\d:\d\d| ?(?:{'|'.join(_SPELLINGS.values())})(?:[^a-z]|$))"
 # Unix times from 1990 to 2100, in seconds.
 _UNIX_TIMES = (6.3e8, 4.1e9)
 _UNIX_SPREAD = 0.1  # some five years
@@ -40,11 +44,13 @@ def _unit(word: str) -> str | None:
     return next((unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, word.lower())), None)
 
 
-def unit_named(word: str | None, option: str) -> str | None:
+def unit_named(word: str | None, argument: str) -> str | None:
     if word is None:
         return None
     if (unit := _unit(str(word).strip())) is None:
-        raise ModelError(f"{option} {quoted(word)}: is not a unit of time; use one of {', '.join(SECONDS)}")
+        raise ModelError(
+            f"{option(argument)} {quoted(word)}: is not a unit of time; use one of {', '.join(SECONDS)}"
+        )
     return unit
 
 
@@ -74,34 +80,68 @@ def looks_like_span(cell: str) -> bool:
     return any(map(str.isdigit, cell)) and any(re.match(form, cell.lower()) for form in (_CLOCK, _WORDS))
 
 
-def read_spans(text: pd.Series, unit: str | None, where: str, option: str) -> Array:
-    """Seconds, or NaN. ``unit`` is that of the first field in a cell such as 12:30."""
+def read_spans(text: pd.Series, unit: str | None, where: str, argument: str) -> Array:
+    """Seconds, or NaN. ``unit`` is that of the first field in a cell such as 12:30; ``argument`` gives it.
+
+    A length in a spelling that is not known is refused. To leave it out would lose the longest jobs, since
+    it is those that are spelt in another way.
+    """
     cells = lower_case(text)
+    spans = _read_clocks(cells, unit, where, argument)
+    if (unread := np.isnan(spans) & (text != "").to_numpy(bool)).any():
+        cells = pc.replace_substring_regex(cells, "^p(?:0y)?(?:0m)?", "p")
+        if (calendar := _matches(cells, _CALENDAR)).any():
+            raise ModelError(
+                f"{where}: {quoted(text.iloc[calendar.argmax()])} counts weeks, months or years; "
+                "write it in days or less, as in P30D, or PT1M for a minute"
+            )
+        spans = np.where(unread, _read_words(cells), spans)
+        if (lost := np.isnan(spans) & _matches(cells, _SOME_SPAN)).any():
+            raise ModelError(
+                f"{where}: {quoted(text.iloc[lost.argmax()])} cannot be read as a length of time; "
+                "write it as in 1-02:03:04 or 1250ms"
+            )
+    return spans
 
-    def fields(pattern: str) -> tuple[Array, dict[str, Array]]:
-        parts = extract(cells, pattern)
-        minus = pc.equal(parts.pop("sign"), "-").fill_null(False).to_numpy(zero_copy_only=False)
-        values = {
-            name: as_floats(pc.replace_substring(part, ",", "."), "nan") for name, part in parts.items()
-        }
-        return np.where(minus, -1, 1), values
 
-    sign, clock = fields(_CLOCK)
-    days, hours = np.nan_to_num(clock["days"]), np.nan_to_num(clock["hours"])
-    rest = clock["minutes"] * 60 + clock["seconds"]
-    short = np.isnan(clock["hours"]) & np.isfinite(rest)
-    if short.any() and unit == "h":
-        rest = np.where(short, rest * 60, rest)
-    elif short.any() and unit != "min" and not (clock["seconds"][short] % 1).any():
+def _matches(cells: pa.Array, pattern: str) -> Array:
+    return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
+
+
+def _numbers(digits: pa.Array) -> Array:
+    return as_floats(pc.replace_substring(digits, ",", "."), "nan")
+
+
+def _read_clocks(cells: pa.Array, unit: str | None, where: str, argument: str) -> Array:
+    parts = extract(cells, _CLOCK)
+    days, first, second, third, fraction = (
+        _numbers(parts[name]) for name in ("days", "first", "second", "third", "fraction")
+    )
+    has_days, two_fields = np.isfinite(days), np.isfinite(first) & np.isnan(third)
+    valid = (second < 60) & (has_days | ~_matches(parts["cut"], "."))
+    valid &= ~(two_fields & has_days & (np.isfinite(fraction) | _matches(parts["mark"], "[.]")))
+    valid &= ~two_fields | _matches(parts["second"], "..")
+
+    # Two fields are hours and minutes after days, and minutes and seconds in a column with fractions.
+    alone = valid & two_fields & ~has_days
+    if alone.any() and unit not in ("h", "min") and not (fraction[alone] >= 0).any():
         raise ModelError(
-            f"{where}: {quoted(text.iloc[short.argmax()])} may be hours and minutes, or minutes and seconds; "
-            f"give {option} h or min"
+            f"{where}: {quoted(cells[int(alone.argmax())].as_py())} may be hours and minutes, or minutes and "
+            f"seconds; give {option(argument)} h or min"
         )
-    spans = sign * (days * SECONDS["d"] + hours * SECONDS["h"] + rest)
-    if (np.isnan(spans) & (text != "").to_numpy(bool)).any():
-        sign, words = fields(_WORDS)
-        total = sum(np.nan_to_num(value) * SECONDS[name] for name, value in words.items())
-        any_given = np.logical_or.reduce([np.isfinite(value) for value in words.values()])
-        grouped = text.str.contains(r"[1-9][0-9]*,[0-9]{3}(?:[^0-9]|$)").to_numpy(bool)  # 1,250 ms is unclear
-        spans = np.where(any_given & ~grouped, sign * total, spans)
-    return np.asarray(spans)
+    last_field = np.where(two_fields & (has_days | (unit == "h")), 60, 1)
+    clock = np.where(two_fields, first * 60 + second, first * 3600 + second * 60 + third)
+    clock = (clock + np.nan_to_num(fraction)) * last_field
+
+    # Python and pandas count a negative length forward from its days: -1 days +23:59:59 is -1 s.
+    sign = np.where(_matches(parts["sign"], "-"), -1, 1)
+    clock_sign = np.where(_matches(parts["mark"], "day"), 1, sign)
+    return np.where(valid, sign * np.nan_to_num(days) * SECONDS["d"] + clock_sign * clock, np.nan)
+
+
+def _read_words(cells: pa.Array) -> Array:
+    parts = extract(cells, _WORDS)
+    amounts = np.array([_numbers(parts[unit]) * seconds for unit, seconds in SECONDS.items()])
+    grouped = _matches(cells, r"[1-9][0-9]*,[0-9]{3}(?:[^0-9]|$)")  # 1,250 ms is unclear
+    sign = np.where(_matches(parts["sign"], "-"), -1, 1)
+    return np.where(np.isfinite(amounts).any(axis=0) & ~grouped, sign * np.nansum(amounts, axis=0), np.nan)

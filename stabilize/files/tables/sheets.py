@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, islice, starmap, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from stabilize.numerics.dense import Array
 Row = tuple[int, list[str]]  # its number in the file, and its cells without the empty ones at the end
 
 HEADER_WITHIN = 50
+SAMPLE_ROWS, SAMPLE_COLUMNS = 5_000, 50
+_SAMPLED_CHARACTERS = 100  # of a cell
 _MOST_CELLS = 50_000_000
 _ROWS_AT_ONCE = 20_000
 _TOTALS = ("total", "totals", "grand total", "sum")
@@ -30,10 +32,11 @@ class Purpose:
     whole: bool  # whether the other columns are kept too
     most_rows: int = _MOST_CELLS
     by_position: bool = False  # whether the columns are asked for by number, so that there may be no header
+    useful: Callable[[str], bool] = lambda _: False  # whether a column is kept though it is not looked for
 
     def places(self, labels: Sequence[str]) -> list[int]:
         """Of the columns to keep."""
-        return [place for place, label in enumerate(labels) if self.whole or self.named(label)]
+        return [i for i, label in enumerate(labels) if self.whole or self.named(label) or self.useful(label)]
 
     def check_size(self, source: str, rows: int, columns: int = 1) -> None:
         if rows * columns > _MOST_CELLS:
@@ -61,6 +64,7 @@ class Sheet:
     delimiter: str = ""
     typed: bool = False  # whether the columns came with types, rather than as text
     headed: bool = True  # whether the file itself names its columns
+    sample: pd.DataFrame | None = None  # the first rows by their numbers, with the columns that were not kept
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.numbers[row]}"
@@ -113,7 +117,13 @@ def find_header(rows: Iterable[Row], purpose: Purpose) -> tuple[Fit, int]:
 def from_frame(frame: pd.DataFrame, purpose: Purpose, source: str) -> Sheet:
     header = [str(label) for label in frame.columns]
     cells = frame.iloc[:, purpose.places(header)]
-    return Sheet(source, cells, "row", np.arange(1, len(frame) + 1), header, typed=True)
+    sample = None if purpose.whole else sample_of(frame)
+    return Sheet(source, cells, "row", np.arange(1, len(frame) + 1), header, typed=True, sample=sample)
+
+
+def sample_of(frame: pd.DataFrame) -> pd.DataFrame:
+    top = frame.iloc[:SAMPLE_ROWS, :SAMPLE_COLUMNS]
+    return top.set_axis(range(1, len(top) + 1))
 
 
 def from_rows(source: str, rows: Iterator[Row], purpose: Purpose, unit: str, delimiter: str = "") -> Sheet:
@@ -125,8 +135,7 @@ def from_rows(source: str, rows: Iterator[Row], purpose: Purpose, unit: str, del
     header = top[start][1]
     if purpose.by_position and any(re.match(r"[-+.]?[0-9]", cell) for cell in header):
         labels = [position_label(place) for place in range(len(header))]
-        cells, numbers = gather(source, chain(top, rows), labels, purpose)
-        return Sheet(source, cells, unit, numbers, labels, delimiter, headed=False)
+        return replace(gather(source, chain(top, rows), labels, purpose, unit, delimiter), headed=False)
 
     def body() -> Iterator[Row]:
         last = None
@@ -146,19 +155,25 @@ def from_rows(source: str, rows: Iterator[Row], purpose: Purpose, unit: str, del
         elif last:
             yield last
 
-    cells, numbers = gather(source, body() if fit.names else iter(()), header, purpose)
-    return Sheet(source, cells, unit, numbers, [label for label in header if label], delimiter)
+    return gather(source, body() if fit.names else iter(()), header, purpose, unit, delimiter)
 
 
 def gather(
-    source: str, rows: Iterator[Row], header: list[str], purpose: Purpose
-) -> tuple[pd.DataFrame, Array]:
-    """The columns to keep, as text, and the rows' numbers. Only a few rows at a time are Python objects."""
+    source: str, rows: Iterator[Row], header: list[str], purpose: Purpose, unit: str, delimiter: str = ""
+) -> Sheet:
+    """The columns to keep, as text. Only a few rows at a time are Python objects."""
     places, count = purpose.places(header), 0
     pieces: list[pd.DataFrame] = []
     numbers = []
+    sampled: dict[int, list[str]] = {}
+
+    def narrowed(number: int, row: list[str]) -> Row:
+        if len(sampled) < SAMPLE_ROWS:
+            sampled[number] = [cell[:_SAMPLED_CHARACTERS] for cell in row[:SAMPLE_COLUMNS]]
+        return number, [row[i] if i < len(row) else "" for i in places]
+
     if not purpose.whole:
-        rows = ((number, [row[i] if i < len(row) else "" for i in places]) for number, row in rows)
+        rows = starmap(narrowed, rows)
     width = len(places)
     while (piece := list(islice(rows, _ROWS_AT_ONCE))) or not pieces:
         count += len(piece)
@@ -170,6 +185,8 @@ def gather(
     frame = pd.concat(pieces, ignore_index=True).fillna("")
     labels = [header[place] for place in places] + [""] * (width - len(places))
     kept = [i for i in range(width) if labels[i] or (frame[i] != "").any()]
-    return frame[kept].set_axis([labels[i] or position_label(i) for i in kept], axis=1), np.concatenate(
-        numbers
-    )
+    cells = frame[kept].set_axis([labels[i] or position_label(i) for i in kept], axis=1)
+    sampled_columns = dict(enumerate(zip_longest(*sampled.values(), fillvalue="")))
+    sample = pd.DataFrame(sampled_columns, list(sampled), dtype=TEXT).rename(columns=dict(enumerate(header)))
+    named = [label for label in header if label]
+    return Sheet(source, cells, unit, np.concatenate(numbers), named, delimiter, sample=sample)

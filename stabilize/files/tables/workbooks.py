@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from stabilize.files.tables.sheets import Purpose, Row, Sheet
 _MOST_UNPACKED_BYTES = 2**30
 # It stands in for a formula with no result. No real cell can hold it, since XML cannot.
 _UNCALCULATED = "\0"
+_LONGEST_SPAN = timedelta(days=3650)
 
 
 def read_workbook(stream: io.BufferedIOBase, source: str, purpose: Purpose) -> Sheet:
@@ -78,6 +80,19 @@ class _Workbook:
         page.reset_dimensions()
         yield from enumerate(page.iter_rows(), 1)
 
+    def _value(self, cell: Any) -> Any:
+        """A length of a day or more, shown as h:mm:ss, comes from openpyxl as a date early in 1900."""
+        value, epoch = cell.value, self.results.epoch
+        if (
+            isinstance(value, datetime)
+            and value - epoch < _LONGEST_SPAN
+            and "y" not in cell.number_format.lower()
+        ):
+            from openpyxl.utils.datetime import to_excel
+
+            return timedelta(days=to_excel(value, epoch))
+        return value
+
     def rows(self, page: Any) -> Iterator[Row]:
         from openpyxl.cell.read_only import EMPTY_CELL
 
@@ -85,7 +100,7 @@ class _Workbook:
         written = self._written(page.title)
         no_result = (None, 0) if self._zeros_are_stale else (None,)
         for number, cells in enumerate(page.iter_rows(), 1):
-            texts = [sheets.as_text(cell.value) for cell in cells]
+            texts = [sheets.as_text(self._value(cell)) for cell in cells]
             doubtful = [
                 place
                 for place, cell in enumerate(cells)
