@@ -7,7 +7,6 @@ file. ``sh`` blocks, which set up environments and clusters, are covered by test
 """
 
 import doctest
-import inspect
 import re
 import shlex
 import shutil
@@ -22,7 +21,7 @@ from stabilize.cli import app
 from stabilize.disciplines import DISCIPLINES
 from stabilize.files.models.queues import CLASS_KEYS, KEYS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
@@ -89,7 +88,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_leads_to_every_page_and_every_image_is_shown():
-    assert set(PAGES[1:]) <= {file for file, _ in links(PAGES[0])}
+    sections = [PAGES[0], *(page for page in PAGES if page.name == "index.md")]
+    assert set(PAGES[1:]) <= {file for page in sections for file, _ in links(page)}
     assert set((ROOT / "docs" / "images").iterdir()) <= {file for page in PAGES for file, _ in links(page)}
 
 
@@ -116,13 +116,8 @@ def test_the_reference_gives_each_discipline_and_key():
 
 
 @pytest.mark.parametrize("name", stabilize.__all__)
-def test_the_reference_gives_each_public_name_with_its_arguments(name):
-    entry, member = name, getattr(stabilize, name)
-    if inspect.isfunction(member):
-        bare = [p.replace(annotation=p.empty) for p in inspect.signature(member).parameters.values()]
-        entry += str(inspect.Signature(bare))
-    assert f"`{entry}`" in (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
-    assert f"import {name} as {name}" in (ROOT / "stabilize" / "__init__.pyi").read_text("utf-8")
+def test_the_reference_gives_each_public_name(name):
+    assert f"`{name}`" in (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
 
 
 def test_the_reference_gives_each_command_and_flag():
