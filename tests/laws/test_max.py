@@ -155,7 +155,7 @@ def test_in_discrete_time_it_is_a_whole_number_of_slots():
         return stabilize.classify(poisson_queue((0.1, service), discipline="fcfs", time="discrete")).load
 
     assert load(3) == pytest.approx(0.1 * (1 + 0.75 + 0.75**2))
-    with pytest.raises(stabilize.ModelError, match="service.max: .* whole number"):
+    with pytest.raises(stabilize.ModelError, match=r"service.max: .* whole number"):
         load(2.5)
 
 
@@ -166,5 +166,5 @@ def test_no_proof_is_offered_of_the_law_as_it_was(service):
 
 
 def test_a_scipy_law_on_the_whole_numbers_is_refused():
-    with pytest.raises(stabilize.ModelError, match="service.max: cannot cut off"):
+    with pytest.raises(stabilize.ModelError, match=r"service.max: cannot cut off"):
         law_of(mixed(scipy.stats.poisson(2, loc=1)) | {"max": 3})
