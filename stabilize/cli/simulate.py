@@ -17,6 +17,9 @@ def simulate(
     ] = 1_000_000,
     seed: Annotated[int, described("--seed", "S", "The same seed gives the same run.")] = 0,
     confidence: Annotated[float, described("--confidence", "P", "The level of the intervals.")] = 0.95,
+    backlog: Annotated[
+        int | None, described("--backlog", "N", "Start from N waiting jobs, and give the time to recover.")
+    ] = None,
     plot: Annotated[
         Path | None, described("--plot", "FILE", "Draw the queue's path: .png, .svg, .pdf.")
     ] = None,
@@ -51,7 +54,7 @@ def simulate(
         from stabilize.plots import style
 
         ax = destination.axes(plot)
-    result = stabilize.simulate(model, events=events, seed=seed, confidence=confidence)
+    result = stabilize.simulate(model, events=events, seed=seed, confidence=confidence, backlog=backlog)
     frame = requested(result)
     if plot is not None:
         style.save(stabilize.plot_path(result, ax=ax), plot)

@@ -10,17 +10,21 @@ from stabilize import disciplines
 from stabilize.chains.build import resuming, without_transients
 from stabilize.disciplines import Discipline
 from stabilize.measures.analysis import Analysis
+from stabilize.measures.erlang import analyze_several_servers
 from stabilize.measures.mixed import analyze_mixed
 from stabilize.measures.preemptive.gpr import GprAnalysis, gpr_stack
 from stabilize.measures.preemptive.repeat import RepeatAnalysis, repeat_stack
 from stabilize.measures.restarting.lcfs import analyze_lcfs
 from stabilize.measures.restarting.priority import analyze_priority
-from stabilize.measures.solver import Solver, no_method
+from stabilize.measures.solver import Solver
 from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
+from stabilize.reports.pools import pool_text
 from stabilize.stability.result import classify
 
 Solved = TypeVar("Solved", bound=Solver)
+
+_ELSEWHERE = "`classify` gives its verdict, and `simulate` estimates its measures"
 
 
 def analyze(model: Model) -> Analysis:
@@ -48,8 +52,10 @@ def analyze(model: Model) -> Analysis:
     2.0
     """
     model = one_model(model, "analyze")
-    require_stable(model)
     queue = solvable(model, "analyze")
+    require_stable(model)
+    if queue.servers[0] > 1:
+        return with_all_classes(analyze_several_servers(queue), model)
     if queue.buffer is not None:  # being stable, it admits no job that has no mean
         queue = with_stand_ins(queue)
     return with_all_classes(SOLVERS[queue.discipline](queue), model)
@@ -66,6 +72,8 @@ def require_stable(model: Model) -> None:
     found = classify(model, "fast")
     if found.verdict == "error":
         model.refuse(f"there is no verdict, so no measures: {found.error}")
+    if found.verdict == "undecided":
+        model.refuse("the verdict is undecided, so there may be no steady state to measure; try `simulate`")
     if found.verdict != "stable":
         problem = f"the verdict is {found.verdict}, so there is no steady state to measure"
         remedy = (
@@ -75,11 +83,11 @@ def require_stable(model: Model) -> None:
 
 
 def solvable(model: Model, purpose: str) -> Queue:
-    """The queue as solvers see it, without transient phases and classes of rate 0."""
+    """The queue as solvers see it, without transient phases and classes of rate 0. It is no pool."""
     if not isinstance(model, Queue):
-        no_method(model, "the measures of a tree chain")
-    if model.servers[0] > 1:
-        no_method(model, "a queue with several servers")
+        model.refuse(f"there is no exact method for the measures of a tree chain; {_ELSEWHERE}")
+    if model.is_pool()[0]:
+        model.refuse(f"there is no exact method for the measures of {pool_text(model)}; {_ELSEWHERE}")
     if not model.arrivals.rates.any():
         problem = f"no customer ever arrives, so {purpose} has nothing to measure; give a positive rate"
         model.refuse("arrivals", problem)

@@ -12,9 +12,10 @@ from stabilize.measures.analyze import solvable, with_all_classes, with_stand_in
 from stabilize.measures.preemptive.gpr import gpr_stack
 from stabilize.measures.preemptive.repeat import repeat_stack
 from stabilize.measures.preemptive.totals import MOST_PLACES, Flow, buffered
-from stabilize.measures.solver import Solver, no_method
+from stabilize.measures.solver import Solver
 from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
+from stabilize.reports.pools import pool_text
 
 _LEAST_TARGET = 1e-250
 _SAME_LOSS = 1e-9  # relative
@@ -64,13 +65,20 @@ def size_buffer(model: Model, loss_target: float, class_name: str | None) -> tup
         raise StabilizeError(
             f"loss target: {quoted(loss_target)} is not a probability from {_LEAST_TARGET:g} to below 1"
         )
+    if not isinstance(model, Queue):
+        model.refuse("a tree chain has no buffer and loses nobody; give a queue")
+    if model.is_pool()[0]:
+        model.refuse(f"{pool_text(model)} has an unlimited buffer, so it loses nobody; see `headroom`")
     queue = solvable(model, "smallest_buffer")
     if queue.has_rules:
         queue.refuse(
             'priorities and restart rules need an unlimited buffer; use lcfs-repeat with "repeat" alone'
         )
-    if queue.discipline not in _STACKS:
-        no_method(queue, f"the loss under {queue.discipline}")
+    if queue.discipline not in _STACKS or queue.servers[0] > 1:
+        case = "with several servers" if queue.servers[0] > 1 else f"under {queue.discipline}"
+        queue.refuse(
+            f"there is no exact method for the loss {case}; set `buffer` and estimate it with `simulate`"
+        )
     if (most := _most_places(queue)) < 0:
         problem = "a service time has no finite mean, so with any buffer the verdict is critical"
         queue.refuse("classes", problem)

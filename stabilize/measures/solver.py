@@ -1,7 +1,8 @@
 """What the solver of a discipline supplies. `Analysis` turns it into what users call.
 
-A solver sees a stable queue with one server, no transient phase and no class of rate 0. It records its
-means in its constructor and overrides the hooks for which it has a method. Their arguments are checked:
+A solver sees a stable queue with no transient phase and no class of rate 0, and with one server unless it
+is Erlang's. It records its means in its constructor and overrides the hooks for which it has a method.
+Their arguments are checked:
 
 - ``seen``, shape (m,), weighs the arrival phases. The answer is Σ_i P(state, phase i)·seen[i], so it is
   all ones for an arbitrary time, and D_k e / λ_k for what an arrival of class k finds.
@@ -154,7 +155,8 @@ class Solver(Measures):
         """The probability that just these wait, oldest first. If nobody does, the server may be idle."""
         if self._queue.has_rules and self._queue.discipline.keeps_string:
             self._refuse("the probability of a queue string")
-        self._lack("the probability of a queue string", "use the joint distribution of the classes")
+        source = ", from `simulate`" if self._queue.has_rules else ""
+        self._lack("the probability of a queue string", f"use the joint distribution of the classes{source}")
 
     def _joint(self, up_to: int, seen: Array) -> tuple[Array, Array]:
         """Numbers of each class with a total of up_to at most, shape (n, K), and their probabilities."""
@@ -164,7 +166,7 @@ class Solver(Measures):
         self._refuse("the distribution of the sojourn time")
 
     def _waiting(self, mix: Array) -> TimeLaw:
-        self._lack("a waiting time", "service can be interrupted, so use the sojourn time")
+        self._lack("a waiting time", "that discipline can interrupt a service, so use the sojourn time")
 
     def _sojourn_given(self, k: int, length: float) -> TimeLaw:
         self._lack("the sojourn time of a job of given length", "use that of its class")

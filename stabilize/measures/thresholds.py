@@ -15,6 +15,7 @@ from stabilize.measures.mixed import check_threshold
 from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
 from stabilize.reports.arguments import MOST_THRESHOLDS, numbers, whole
+from stabilize.reports.pools import pool_text
 
 _MEASURES = ("waiting_mean", "waiting_variance", "sojourn_mean", "sojourn_variance", "mean_in_queue")
 _VIRTUAL = ("virtual_waiting_mean", "virtual_waiting_variance")
@@ -52,6 +53,8 @@ def compare_thresholds(
     [1, 2]
     """
     model = one_model(model, "compare_thresholds")
+    if isinstance(model, Queue) and model.is_pool()[0]:
+        model.refuse(f"{pool_text(model)} has no threshold, which is for fcfs-lcfs; see `simulate`")
     if not isinstance(model, Queue) or model.discipline.preempts:
         problem = "only fcfs-lcfs has a threshold to compare; use that, or its ends lcfs or fcfs"
         model.refuse("discipline", problem)

@@ -20,6 +20,7 @@ from stabilize.numerics.dense import Array, diagonal
 from stabilize.proofs.agreement import require_agreement
 from stabilize.proofs.exact import Exact
 from stabilize.proofs.stated_laws import NoProof, as_phase_type, exact_law
+from stabilize.reports.pools import pool_text
 
 # More than this cannot fit in a proof.
 _MOST_NUMBERS = 400_000
@@ -43,7 +44,9 @@ def statement(model: Queue | TreeChain) -> tuple[dict[str, Any], list[str]]:
 
 def require_covered(queue: Queue) -> None:
     """Refuse a queue with anything that a proof could not state."""
-    instead = "`classify` gives the verdict, with an error bound"
+    instead = "`classify` gives the verdict"
+    if queue.is_pool()[0]:
+        raise NoProof(f"proofs do not cover {pool_text(queue)}; {instead}")
     if queue.buffer is not None:
         raise NoProof("the buffer is finite, which settles the verdict; see `classify`")
     if queue.discipline.conserves_work:

@@ -11,7 +11,7 @@ from stabilize.models.restart import TIE, Restart, saves
 from stabilize.numerics.dense import Array
 from stabilize.numerics.jit import helper
 
-# A class's `Restart`. `every` is 0 without checkpoints.
+# A class's `Restart`. `every` is 0 without checkpoints, and `never` is a protection without end.
 RULE = np.dtype(
     [
         ("fresh", "?"),
@@ -42,7 +42,7 @@ def rule_of(restart: Restart) -> tuple[float, ...]:
         number(restart.every),
         number(restart.save),
         number(restart.max_attempts, np.inf),
-        number(restart.min_runtime),
+        np.inf if restart.never else number(restart.min_runtime),
     )
 
 
@@ -81,7 +81,6 @@ def is_last(job: Row, rule: Row) -> bool:
 @helper
 def interrupt(job: Row, rule: Row, elapsed: float) -> float:
     """Preempt an attempt that has run for so long. The time that turns out to have been wasted."""
-    elapsed = max(elapsed, rule["min_runtime"])  # a difference of clock readings may fall just short
     setup = _setup(job, rule)
     if is_last(job, rule):
         return elapsed + job["saved"] * rule["every"]

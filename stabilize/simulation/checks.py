@@ -8,7 +8,7 @@ from stabilize.errors import quoted
 from stabilize.laws.capped import Capped
 from stabilize.laws.law import Law
 from stabilize.laws.phase_type import PhaseType
-from stabilize.models.queue import Queue
+from stabilize.models.queue import Queue, Reclaim
 from stabilize.simulation import log
 from stabilize.simulation.intervals import SEGMENTS, estimate
 from stabilize.simulation.moves import off_diagonal
@@ -30,9 +30,13 @@ def check_effort(queue: Queue, events: int) -> None:
         queue.refuse("nobody ever arrives; give a class a positive rate")
     hidden = arrivals.theta[0] @ off_diagonal(arrivals.D0[0]).sum(axis=1)
     moves = [("arrivals.D0", hidden / (arrivals.theta[0] @ arrivals.batch_rates()[0]))]
+    laws = [(f"classes.{queue.classes[k]}.service", 1.0, part) for k, part in _laws(queue)]
+    if queue.reclaim is not None:
+        reclaims = _reclaims_per_customer(queue, queue.reclaim, events)
+        laws += [("reclaim.downtime", reclaims, part) for _, part in queue.reclaim.downtime.parts()]
     moves += [
-        (f"classes.{queue.classes[k]}.service", _moves(law))
-        for k, part in _laws(queue)
+        (field, draws * _moves(law))
+        for field, draws, part in laws
         if isinstance(law := part.whole if isinstance(part, Capped) else part, PhaseType)
     ]
     for field, count in moves:
@@ -41,6 +45,33 @@ def check_effort(queue: Queue, events: int) -> None:
             fewer = f", or simulate {most:,} events at most" if most >= 10_000 else ""
             problem = f"the phase changes {count:.3g} times per customer, too often to simulate"
             queue.refuse(field, f"{problem}; merge the phases that swap fast{fewer}")
+
+
+def _reclaims_per_customer(queue: Queue, reclaim: Reclaim, events: int) -> float:
+    """Reclaims are not events either. Too many of them are refused."""
+    if queue.servers[0] > log.CROWD:
+        queue.refuse("servers", f"with `reclaim`, {log.CROWD:,} at most can be simulated; use fewer")
+    count = float(reclaim.rate[0] * queue.servers[0] / queue.arrivals.rates[0].sum())
+    if count > 1000 and count * events > _MOST_MOVES:
+        most = int(_MOST_MOVES / count)
+        remedy = (
+            f"simulate {most:,} events at most" if most >= 1000 else "check that both rates have one unit"
+        )
+        problem = f"servers are reclaimed {count:.3g} times per customer, too often to simulate"
+        queue.refuse("reclaim.rate", f"{problem}; {remedy}")
+    return count
+
+
+def may_hide_a_backlog(queue: Queue) -> bool:
+    """Whether the pool serves less with a backlog than without, by so much that an empty start can deceive.
+
+    A backlog keeps every server busy, so each arrival of a higher level costs some job its work.
+    """
+    if queue.servers[0] == 1 or not queue.discipline.has_levels:
+        return False
+    levels, arrives = queue.levels()[0], queue.arrivals.rates[0] > 0
+    loses_work = np.array([np.any(restart.loses_work()) for restart in queue.restarts])
+    return bool((arrives & loses_work & (levels > levels[arrives].min())).any())
 
 
 def unsettled(pieces: Pieces) -> str | None:
@@ -113,6 +144,10 @@ def _quiet_decay(queue: Queue, k: int) -> float:
     """γ, where the chance that nothing restarts a job of class k in a long time t falls as exp(-γt)."""
     if not queue.discipline.restarts or queue.buffer is not None:  # a full buffer keeps arrivals out
         return 0.0
+    if queue.restarts[k].never:
+        return 0.0
+    if queue.is_pool()[0]:
+        return _least_decay_in_pool(queue, k)
     arrivals, own = queue.arrivals, queue.restarts[k].priority
     outranks = np.array([own is None or bool(each.priority < own) for each in queue.restarts])
     if not arrivals.rates[0, outranks].any():
@@ -123,6 +158,16 @@ def _quiet_decay(queue: Queue, k: int) -> float:
     dominant = np.linalg.eigvals(quiet[np.ix_(visited, visited)]).real.max()
     # In discrete time it is a chance per slot. Rounding must not hide preemptions that are merely rare.
     return max(float(queue.discrete - dominant), np.finfo(float).tiny)
+
+
+def _least_decay_in_pool(queue: Queue, k: int) -> float:
+    """A lower bound on γ: the rate of reclaims, or next to nothing if only higher levels can preempt."""
+    slots, levels = queue.slots[0], queue.levels()[0]
+    higher = (levels < levels[k]) & (queue.arrivals.rates[0] > 0)
+    # Jobs of one higher class may fill the pool but for a remainder, in which a narrow job is safe.
+    displaced = (slots[k] > queue.servers[0] % slots[higher]).any()
+    reclaims = 0.0 if queue.reclaim is None else float(queue.reclaim.rate[0] * slots[k])
+    return max(reclaims, np.finfo(float).tiny if displaced else 0.0)
 
 
 def _laws(queue: Queue) -> Iterator[tuple[int, Law]]:

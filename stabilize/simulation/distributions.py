@@ -14,14 +14,14 @@ from stabilize.simulation.engine import String
 from stabilize.simulation.histograms import Counts, States, durations, watched
 from stabilize.simulation.intervals import SEGMENTS, Estimate, estimate
 from stabilize.simulation.log import LEAVE, WAIT
-from stabilize.simulation.run import run
+from stabilize.simulation.run import Request, run
 
 _MOST_BINS = 20_000  # that one run counts in
 
 
 class Distributions(Measures):
-    _request: tuple[int, int]  # the events that were asked for, and the seed
-    _rising: bool
+    _request: Request
+    _steady: bool  # whether the run settled, so that its figures have intervals
     confidence: float
 
     def length_distribution(
@@ -299,12 +299,12 @@ class Distributions(Measures):
         self, tally: Callable[[Array], Array], parts: Callable[[Array], Array], string: String = ()
     ) -> Array:
         """Rows of value, low and high: the share of all the bins that each of these parts of them holds."""
-        segments = run(self._model, *self._request, tally, string).segments(SEGMENTS)
+        segments = run(self._model, self._request, tally, string).segments(SEGMENTS)
         found = np.clip(
             estimate(lambda s: parts(s) / s.sum(axis=1)[:, None], segments, self.confidence), 0, 1
         )
         found[2, found[0] == 0] = np.nan  # a run cannot bound the chance of what it never saw
-        if self._rising:
+        if not self._steady:
             found[1:] = np.nan
         return found
 

@@ -30,19 +30,30 @@ class Supply:
 
     The next customer has the class ``classes[used[-1]]``, and the one after it comes ``gaps[used[-1]]``
     later, which is 0 inside a batch. The next service of class k takes ``lengths[k, used[k]]``.
+    If servers are reclaimed, one more row of ``lengths`` holds their downtimes.
     """
 
     def __init__(self, queue: Queue, rng: np.random.Generator) -> None:
         # With a stream each, runs that share a seed share their arrivals, whatever the discipline.
-        first, *others = rng.spawn(len(queue.classes) + 1)
+        downtimes = [] if queue.reclaim is None else [queue.reclaim.downtime]
+        laws = [*queue.services, *downtimes]
+        first, *others = rng.spawn(len(laws) + 1)
         self._arrivals = _arrivals(queue, first)
         self._samplers = [
-            sampler(law, queue.discrete, stream) for law, stream in zip(queue.services, others, strict=True)
+            sampler(law, queue.discrete, stream) for law, stream in zip(laws, others, strict=True)
         ]
-        self._drawn = (queue.arrivals.rates[0] > 0) & (not queue.discipline.follows_phases)
+        drawn = (queue.arrivals.rates[0] > 0) & (not queue.discipline.follows_phases)
         self._gaps, self._classes = next(self._arrivals)
-        self._lengths = np.empty((len(queue.classes), _POOL))
-        self._used = np.append(self._drawn * _POOL, 0)
+        self._lengths = np.empty((len(laws), _POOL))
+        self._used = np.array([*drawn * _POOL, *[_POOL] * len(downtimes), 0])
+
+    def start_with(self, backlog: int) -> None:
+        """Let the first so many customers all come at once. Call it before anything is used."""
+        pieces = [(self._gaps, self._classes)]
+        while sum(len(gaps) for gaps, _ in pieces) < backlog:
+            pieces.append(next(self._arrivals))
+        self._gaps, self._classes = map(np.concatenate, zip(*pieces, strict=True))
+        self._gaps[: backlog - 1] = 0
 
     def refilled(self) -> Draws:
         """The arrays gaps, classes, lengths and used, none of them exhausted."""

@@ -2,21 +2,31 @@
 
 from collections.abc import Iterator
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stabilize.display import Summary
-from stabilize.errors import StabilizeError, quoted
+from stabilize.errors import StabilizeError, option, quoted
 from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
+from stabilize.numerics.seeds import seed_from
 from stabilize.reports.arguments import whole
-from stabilize.simulation.checks import check_effort, heavy_tailed, unrepresentative, unsettled
+from stabilize.simulation.checks import (
+    check_effort,
+    heavy_tailed,
+    may_hide_a_backlog,
+    unrepresentative,
+    unsettled,
+)
 from stabilize.simulation.distributions import Distributions
 from stabilize.simulation.intervals import SEGMENTS, Estimate, estimate
 from stabilize.simulation.log import CROWD, Tally
-from stabilize.simulation.run import Pieces, run
+from stabilize.simulation.run import Pieces, Request, run
 from stabilize.simulation.table import class_names, elapsed, measures
+
+_MOST_BACKLOG = CROWD // 2
 
 
 class Simulation(Distributions):
@@ -28,8 +38,10 @@ class Simulation(Distributions):
         The rows of `analyze`, with an interval from `low` to `high`.
     drift : Estimate
         The growth of the number in the system per unit of time.
+    recovery_time : float or None
+        With a `backlog`, the first time at which no job waited, or NaN if that never came.
     path : pandas.DataFrame
-        That number at a few hundred times.
+        The number in the system at a few hundred times.
     events, seed : int
         How many events were simulated, and what repeats the run.
     confidence : float
@@ -43,21 +55,26 @@ class Simulation(Distributions):
     True
     """
 
-    def __init__(self, model: Model, pieces: Pieces, events: int, seed: int, confidence: float) -> None:
-        self._model, self._names, self._request = model, class_names(model), (events, seed)
-        self.events, self.seed, self.confidence = pieces.events, seed, confidence
-        times = elapsed(pieces.sums)
-        self.path = pd.DataFrame({"time": np.cumsum([0, *times]), "in_system": [0, *pieces.present]})
-        steps = pieces.segments(SEGMENTS, np.column_stack([np.diff(pieces.present, prepend=0), times]))
+    def __init__(self, model: Model, pieces: Pieces, request: Request, confidence: float) -> None:
+        self._model, self._names, self._request = model, class_names(model), request
+        self.events, self.seed, self.confidence = pieces.events, request.seed, confidence
+        self.recovery_time = pieces.recovery_time if request.backlog else None
+        times, present = elapsed(pieces.sums), np.array([request.backlog, *pieces.present])
+        self.path = pd.DataFrame({"time": np.cumsum([0, *times]), "in_system": present})
+        steps = pieces.segments(SEGMENTS, np.column_stack([np.diff(present), times]))
         self.drift = Estimate(*map(float, estimate(lambda s: s[:, 0] / s[:, 1], steps, confidence, False)))
         # Judged at a level of its own, so that the choice of a confidence does not change the warnings.
-        self._rising = bool(estimate(lambda s: s[:, 0] / s[:, 1], steps, 0.95, False)[1] > 0)
-        self._rising |= bool(pieces.present[-1] >= CROWD)
+        self._trend = Estimate(*estimate(lambda s: s[:, 0] / s[:, 1], steps, 0.95, False))
+        self._rising = bool(self._trend.low > 0 or pieces.present[-1] >= CROWD)
+        self._steady = pieces.leaves_backlog_behind and not self._rising
         self.table = measures(model, pieces, confidence)
-        if self._rising:
+        if not self._steady:
             self.table[["low", "high"]] = np.nan
-        drift = pd.DataFrame([["drift", None, *self.drift]], columns=self.table.columns)
-        self.table = pd.concat([self.table, drift.astype(self.table.dtypes)], ignore_index=True)
+        rows = [["drift", None, *self.drift]]
+        if request.backlog:
+            rows.append(["recovery_time", None, self.recovery_time, np.nan, np.nan])
+        last = pd.DataFrame(rows, columns=self.table.columns)
+        self.table = pd.concat([self.table, last.astype(self.table.dtypes)], ignore_index=True)
 
     def estimate(self, measure: str, class_name: str | None = None) -> Estimate:
         """One measure with its interval.
@@ -90,17 +107,24 @@ class Simulation(Distributions):
 
     def _summary(self) -> Summary:
         notes = [f"{self.events:,} events, seed {self.seed}; {100 * self.confidence:.6g}% intervals."]
-        if self._rising:
-            notes.append("The queue grew during the run, so these are no steady-state figures.")
+        if not self._steady:
+            cause = "The queue grew during the run" if self._rising else "The backlog lasted most of the run"
+            notes.append(f"{cause}, so these are no steady-state figures.")
         return Summary(f"{self._model.name}: simulated measures", notes, [self._grid()])
 
 
 def simulate(
-    model: Model, *, events: float = 1_000_000, seed: int | None = 0, confidence: float = 0.95
+    model: Model,
+    *,
+    events: float = 1_000_000,
+    seed: int | np.random.Generator | None = 0,
+    confidence: float = 0.95,
+    backlog: int | None = None,
 ) -> Simulation:
-    """Estimate the measures of a queue or a tree chain from one run that starts empty.
+    """Estimate the measures of a queue or a tree chain from one run.
 
     It warns if the queue drifts upward, or if the run is too short for the intervals to be trusted.
+    A run that looks settled is no verdict: `classify` gives that.
 
     Parameters
     ----------
@@ -108,10 +132,13 @@ def simulate(
         One model, not a stack.
     events : float
         Arrivals and departures, or steps of a tree chain. From 1,000.
-    seed : int or None
-        None draws one.
+    seed : int, numpy.random.Generator or None
+        From a Generator, or for None, a whole number is drawn and kept in the result.
     confidence : float
         The level of the intervals.
+    backlog : int, optional
+        Start from so many waiting jobs, up to 500,000, and give `recovery_time`. The other measures are then
+        of the run after the recovery. By default the run starts empty.
 
     Returns
     -------
@@ -129,39 +156,73 @@ def simulate(
     >>> result = stabilize.simulate(model)
     >>> round(result.value("mean_in_system"), 1)
     1.0
+    >>> 800 < stabilize.simulate(model, backlog=1000).recovery_time < 1200
+    True
     """
     model = one_model(model, "simulate")
-    events = whole(
-        int(events) if isinstance(events, float) and events.is_integer() else events, "events", 1000, 10**13
-    )
-    seed = whole(np.random.default_rng().integers(2**63) if seed is None else seed, "seed", 0, 2**64 - 1)
+    events = whole(_as_int(events), "events", 1000, 10**13)
+    seed = np.random.default_rng().integers(2**63) if seed is None else seed_from(seed)
+    waiting = 0 if backlog is None else _backlog(model, _as_int(backlog))
+    request = Request(events, whole(seed, "seed", 0, 2**64 - 1), waiting)
     if not isinstance(confidence, Real) or not 0.5 <= confidence < 1:
         raise StabilizeError(f"confidence: {quoted(confidence)} is not at least 0.5 and below 1; try 0.95")
     if isinstance(model, Queue):
         check_effort(model, events)
-    pieces = run(model, events, seed, Tally(len(class_names(model))))
-    result = Simulation(model, pieces, events, seed, float(confidence))
+    pieces = run(model, request, Tally(len(class_names(model))))
+    result = Simulation(model, pieces, request, float(confidence))
     with np.errstate(all="ignore"):
         for doubt in _doubts(model, pieces, result):
             model.remark(doubt)
     return result
 
 
+def _as_int(number: Any) -> Any:
+    """So that 1e6 may stand for a whole number."""
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _backlog(model: Model, backlog: int) -> int:
+    backlog = whole(backlog, "backlog", 1, _MOST_BACKLOG)
+    if not isinstance(model, Queue):
+        model.refuse(f"a tree chain has no arrivals to make a backlog of; leave out {option('backlog')}")
+    if model.buffer is not None and backlog > (room := model.servers[0] + model.buffer[0]):
+        model.refuse(
+            f"the servers and the buffer hold {room:,} jobs; give {option('backlog')} no more than that"
+        )
+    return backlog
+
+
 def _doubts(model: Model, pieces: Pieces, result: Simulation) -> Iterator[str]:
     queue = model if isinstance(model, Queue) else None
-    if result._rising:
-        crowded = pieces.present[-1] >= CROWD
-        ending = f", and the run was ended on reaching {CROWD:,}" if crowded else ""
-        bounded = queue is not None and queue.buffer is not None
-        advice = (
-            "The buffer was still filling" if bounded else "It may be unstable, which `classify` can tell"
-        )
-        yield (
-            f"the queue is drifting upward by {result.drift.value:.3g} per unit of time{ending}. "
-            f"{advice}. The figures describe this run only, and have no intervals"
-        )
+    if not result._steady:
+        cause = _why_unsteady(queue, pieces, result)
+        yield f"{cause}. The figures describe this run only, and have no intervals"
         return
     if reason := unsettled(pieces) or (queue and unrepresentative(queue, pieces)):
         yield f"the run is too short: {reason}. The intervals may be too narrow; simulate more events"
     if queue and (doubt := heavy_tailed(queue)):
         yield doubt
+    if queue and not result._request.backlog and may_hide_a_backlog(queue):
+        yield (
+            "this run began empty, and a pool that loses work can look settled at a load from which it would "
+            f"never recover. `classify` gives the verdict, and {option('backlog')} tries a recovery"
+        )
+
+
+def _why_unsteady(queue: Queue | None, pieces: Pieces, result: Simulation) -> str:
+    backlog, drift = result._request.backlog, result.drift.value
+    unrecovered = f"did not recover from the backlog of {backlog:,}"
+    if result._rising:
+        start = f"{unrecovered}, and " if backlog and np.isnan(pieces.recovery_time) else ""
+        ending = f", and the run was ended on reaching {CROWD:,}" if pieces.present[-1] >= CROWD else ""
+        bounded = queue is not None and queue.buffer is not None
+        advice = (
+            "The buffer was still filling" if bounded else "It may be unstable, which `classify` can tell"
+        )
+        return f"the queue {start}is drifting upward by {drift:.3g} per unit of time{ending}. {advice}"
+    if not np.isnan(pieces.recovery_time):
+        return "the queue recovered only in the second half of the run; simulate more events"
+    ending = f"{unrecovered} by the time {result.path['time'].iloc[-1]:.6g}, when the run ended"
+    if result._trend.high < 0:
+        return f"the queue {ending}. It was draining by {-drift:.3g} per unit of time; simulate more events"
+    return f"the queue {ending}. It showed no clear drift; `classify` can tell whether it is stable"

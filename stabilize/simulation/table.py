@@ -70,22 +70,30 @@ def _measures(model: Model, sums: Array) -> Iterator[tuple[str, Array]]:
     yield "mean_busy_cycle", (idle + busy) / cycles
     if queue is None:
         return
+    pooled = queue.is_pool()[0]
     yield "served_per_busy_period", each[log.LEAVE] / cycles
     if queue.buffer is not None:
         yield "loss_probability", each[log.LOSE] / (each[log.LOSE] + each[log.ENTER])
     yield from _moments("sojourn", both[:, log.LEAVE])
     if queue.discipline.restarts:
-        yield "wasted_work_share", both[:, log.WASTE, :, 1] / busy
+        yield "wasted_work_share", both[:, log.WASTE, :, 1] / (_held(queue, sums) if pooled else busy)
         yield "attempts_mean", (both[:, log.COMPLETE, :, 1] + both[:, log.DISCARD, :, 1]) / each[log.LEAVE]
         yield "completion_probability", each[log.COMPLETE] / each[log.LEAVE]
     if not queue.discipline.preempts:
         yield from _moments("waiting", both[:, log.WAIT])
+    if not (queue.discipline.preempts or pooled):  # in a pool, an observer's wait would depend on its slots
         first, last = both[:, log.VIRTUAL_FCFS, :1], both[:, log.VIRTUAL_LCFS, :1]
         yield from _moments("virtual_waiting", first + last)
         if queue.fcfs_limit() < np.inf:
             yield from _moments("virtual_waiting_fcfs", first)
             yield from _moments("virtual_waiting_lcfs", last)
             yield "mean_fundamental_period", both[:, log.FUNDAMENTAL, :, 1] / each[log.FUNDAMENTAL]
+
+
+def _held(queue: Queue, sums: Array) -> Array:
+    """The time for which jobs held servers, summed over the servers, as one column."""
+    in_service = sums[:, log.PRESENT, :, 0] - sums[:, log.QUEUED, :, 0]
+    return in_service @ queue.slots[0, :, None]
 
 
 def _moments(name: str, powers: Array) -> Iterator[tuple[str, Array]]:

@@ -24,7 +24,7 @@ def slotted():
         (lambda: sample("repeat-batches"), "verdict is unstable"),
         (lambda: poisson_queue((1, exponential(1)), discipline="lcfs-resume"), "verdict is critical"),
         (lambda: sample("scalar-chain"), "tree chain.*`simulate`"),
-        (lambda: poisson_queue((1, exponential(1)), discipline="fcfs", servers=2), "servers.*`simulate`"),
+        (lambda: poisson_queue((1, fixed(1)), discipline="fcfs", servers=2), "servers.*`simulate`"),
         (lambda: poisson_queue((0, fixed(1))), "no customer ever arrives"),
         (lambda: stabilize.random_models(2), "takes one model"),
         (lambda: "model.toml", "takes a model"),

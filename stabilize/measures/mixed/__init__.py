@@ -38,6 +38,8 @@ def check_threshold(queue: Queue, threshold: int) -> None:
 
 
 def _check_setting(queue: Queue) -> None:
+    if queue.servers[0] > 1:
+        no_method(queue, f"{queue.discipline} with several servers")
     if queue.discrete:
         no_method(queue, f"{queue.discipline} in discrete time")
     if queue.buffer is not None:

@@ -1,9 +1,12 @@
-"""Preemptive priority with Poisson arrivals, one level after another (Gaver, 1962).
+"""Priority with Poisson arrivals, one level after another (Gaver, 1962).
 
 Let T be a job's time from its first start until the next of its level can start, λ that level's rate, a the
 rate of the higher classes and B their busy period. The mean wait for a first start is
 
     λE[T²]/(2(1 - λE[T])) + aE[B²]/(2(1 + aE[B])).
+
+A lower class k that is never preempted adds λ_k E[S_k²](1 + aE[B])²/(2(1 - λE[T])), which is Cobham's term
+(1954) if no work is lost. Its own T is as if it resumed, since those who came meanwhile are served next.
 
 The moments of T come from the job's own X. Count the marks of a Poisson stream so slow, of rate ε, that two
 are the most that T ever holds. With that count as the phase, X's first row is 1, εE[T] and ε²E[T²]/2.
@@ -41,6 +44,7 @@ def analyze_priority(queue: Queue) -> Means:
             ..., 0, 0
         ].T
     )
+    means.preemptions[[restart.never for restart in queue.restarts]] = 0
     sojourns = None
     if max(map(len, arrivals.batches)) > 1:
         queue.remark(
@@ -58,6 +62,11 @@ def analyze_priority(queue: Queue) -> Means:
 def _sojourns(queue: Queue, jobs: list[Job], means: PerJob) -> Array:
     rates, levels = queue.arrivals.rates[0], levels_of(queue)[0]
     sojourns, higher, busy = np.full(len(rates), np.inf), 0.0, np.zeros(2)  # a, and the two moments of B
+    never = np.array([restart.never for restart in queue.restarts])
+    blocking = np.zeros(len(rates))  # λE[S²] of each class that keeps the server from higher ones
+    blocking[never] = [2 * rates[k] * queue.services[k].moments()[0][2] for k in np.flatnonzero(never)]
+    if np.isnan(blocking).any():
+        no_method(queue, "a size whose variance can be neither bounded nor shown to be infinite")
     for level in np.unique(levels):
         own = np.flatnonzero(levels == level)
         stretch = 1 + higher * busy[0]  # the time that passes for each unit on the server
@@ -72,7 +81,9 @@ def _sojourns(queue: Queue, jobs: list[Job], means: PerJob) -> Array:
             break
         spare = 1 - work[0]
         wait = work[1] / (2 * spare) + higher * busy[1] / (2 * stretch)
-        sojourns[own] = wait + held - np.maximum(1 - means.completed[own], 0) * busy[0]
+        wait += blocking[levels > level].sum() * stretch**2 / (2 * spare)
+        stay = held - np.maximum(1 - means.completed[own], 0) * busy[0]
+        sojourns[own] = wait + np.where(never[own], means.time[own], stay)
         # The next level's B opens with a T or a B, and lasts until this level has caught up.
         opening, higher = (work + higher * busy) / (higher + rates[own].sum()), higher + rates[own].sum()
         busy = np.array([opening[0] / spare, opening[1] / spare**2 + opening[0] * work[1] / spare**3])
