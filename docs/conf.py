@@ -23,6 +23,7 @@ default_role = "literal"  # as in Markdown, for the names in docstrings
 nb_execution_mode, nb_execution_raise_on_error, nb_execution_timeout = "force", True, 600
 nb_execution_in_temp, nb_output_stderr = True, "remove"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
+toc_object_entries_show_parents = "hide"
 napoleon_use_ivar, napoleon_use_rtype = True, False
 copybutton_exclude = ".linenos, .gp, .go"  # prompts and output
 
