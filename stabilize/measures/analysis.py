@@ -1,6 +1,7 @@
 """The result of `analyze`: a table of means, and distributions on request.
 
-A discipline subclasses `Analysis` and overrides the hooks of `Solver`, not the methods here.
+A discipline subclasses `Analysis` and overrides the hooks of `Solver`, not the methods here. Those
+with no docstring have that of `reports.distributions`.
 """
 
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array, in_pieces
 from stabilize.numerics.inversion import TimeLaw
 from stabilize.reports.arguments import numbers, whole
+from stabilize.reports.distributions import Distributions
 from stabilize.reports.measures import count_table, greatest_total
 
 _MOST_ROWS = 1_000_000
@@ -24,7 +26,7 @@ _TOLERANCE = 1e-6  # on a probability found by inversion
 _JOINT_BEYOND = 1e-6  # the mass that a joint distribution leaves out by default
 
 
-class Analysis(Solver):
+class Analysis(Solver, Distributions):
     """Exact steady-state measures, from `analyze`.
 
     Attributes
@@ -43,34 +45,6 @@ class Analysis(Solver):
     def length_distribution(
         self, up_to: int | None = None, *, at: str = "any", arriving: str | None = None
     ) -> pd.DataFrame:
-        """The distribution of the number in the system.
-
-        Parameters
-        ----------
-        up_to : int, optional
-            The most customers in all. By default, until little mass is left.
-        at : {"any", "arrivals"}
-            Read the queue at any time, or as arrivals find it.
-        arriving : str, optional
-            As arrivals of this class find it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `in_system` and `probability`. ``attrs["beyond"]`` is the mass that is left out.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> result.length_distribution(0).probability.round(3).tolist()
-        [0.5]
-        """
         seen = self._seen(at, arriving)
         if up_to is None:
             found = self._most_lengths(seen, _USUAL_ROWS, self._negligible)
@@ -82,34 +56,6 @@ class Analysis(Solver):
     def joint_distribution(
         self, up_to: int | None = None, *, at: str = "any", arriving: str | None = None
     ) -> pd.DataFrame:
-        """The joint distribution of the numbers of each class.
-
-        Parameters
-        ----------
-        up_to : int, optional
-            The most customers in all. By default, until little mass is left.
-        at : {"any", "arrivals"}
-            Read the queue at any time, or as arrivals find it.
-        arriving : str, optional
-            As arrivals of this class find it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each class, and `probability`. ``attrs["beyond"]`` is the mass that is left out.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> result.joint_distribution(2)["1"].tolist()
-        [0, 1, 2]
-        """
         seen, classes = self._seen(at, arriving), self._queue.classes
         self._check_columns("probability")
         if up_to is None:
@@ -122,35 +68,6 @@ class Analysis(Solver):
     def string_probability(
         self, waiting: Iterable[str | tuple[str, int]], *, at: str = "any", arriving: str | None = None
     ) -> float:
-        """The probability that just these customers wait, whoever is in service.
-
-        Parameters
-        ----------
-        waiting : iterable
-            Oldest first. Each is a class name, or under GPR a pair of it and the phase, from 1, in which it
-            will go on.
-        at : {"any", "arrivals"}
-            Read the queue at any time, or as arrivals find it.
-        arriving : str, optional
-            As arrivals of this class find it.
-
-        Returns
-        -------
-        float
-            If nobody waits, the server may be idle.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> round(result.string_probability(["1"]), 3)
-        0.125
-        """
         seen = self._seen(at, arriving)
         customers = [(self._index(self._names[k]), phase) for k, phase in self._customers(waiting)]
         present = [(k, phase) for k, phase in customers if k is not None]
@@ -161,125 +78,17 @@ class Analysis(Solver):
     def sojourn_distribution(
         self, times: ArrayLike, class_name: str | None = None, *, length: float | None = None
     ) -> pd.DataFrame:
-        """The distribution of the time in the system.
-
-        Parameters
-        ----------
-        times : array_like of shape (t,)
-            Not negative.
-        class_name : str, optional
-            By default an arbitrary customer.
-        length : float, optional
-            For a job that needs so much service.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `time`, `cdf` and `tail`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> result.sojourn_distribution([1])["tail"].round(3).tolist()
-        [0.368]
-        """
         return self._distribution(self._sojourn_law(class_name, length), times)
 
     def waiting_distribution(self, times: ArrayLike, class_name: str | None = None) -> pd.DataFrame:
-        """The distribution of the time until service starts.
-
-        Parameters
-        ----------
-        times : array_like of shape (t,)
-            Not negative.
-        class_name : str, optional
-            By default an arbitrary customer.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `time`, `cdf` and `tail`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> result.waiting_distribution([1])["tail"].round(3).tolist()
-        [0.184]
-        """
         return self._distribution(self._waiting(self._mix(class_name)), times)
 
     def sojourn_quantiles(
         self, probabilities: ArrayLike, class_name: str | None = None, *, length: float | None = None
     ) -> pd.DataFrame:
-        """Quantiles of the time in the system.
-
-        Parameters
-        ----------
-        probabilities : array_like of shape (q,)
-            At least 0 and below 1.
-        class_name : str, optional
-            By default an arbitrary customer.
-        length : float, optional
-            For a job that needs so much service.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `probability` and `time`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> result.sojourn_quantiles([0.5]).time.round(3).tolist()
-        [0.693]
-        """
         return self._quantiles(self._sojourn_law(class_name, length), probabilities)
 
     def waiting_quantiles(self, probabilities: ArrayLike, class_name: str | None = None) -> pd.DataFrame:
-        """Quantiles of the time until service starts.
-
-        Parameters
-        ----------
-        probabilities : array_like of shape (q,)
-            At least 0 and below 1.
-        class_name : str, optional
-            By default an arbitrary customer.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `probability` and `time`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the discipline has no exact method for this.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.analyze(model)
-        >>> result.waiting_quantiles([0.75]).time.round(3).tolist()
-        [0.693]
-        """
         return self._quantiles(self._waiting(self._mix(class_name)), probabilities)
 
     def sojourn_transform(

@@ -1,4 +1,7 @@
-"""The distributions of a simulation. Each is found by making the same run again and counting."""
+"""The distributions of a simulation. Each is found by making the same run again and counting.
+
+The public methods have the docstrings of `reports.distributions`.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -6,10 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from stabilize.errors import option
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 from stabilize.reports.arguments import numbers, whole
-from stabilize.reports.measures import Measures, count_table, greatest_total
+from stabilize.reports.distributions import Distributions
+from stabilize.reports.measures import count_table, greatest_total
+from stabilize.reports.pools import pool_text
 from stabilize.simulation.engine import String
 from stabilize.simulation.histograms import Counts, States, durations, watched
 from stabilize.simulation.intervals import SEGMENTS, Estimate, estimate
@@ -19,7 +25,7 @@ from stabilize.simulation.run import Request, run
 _MOST_BINS = 20_000  # that one run counts in
 
 
-class Distributions(Measures):
+class Counted(Distributions):
     _request: Request
     _steady: bool  # whether the run settled, so that its figures have intervals
     confidence: float
@@ -27,228 +33,46 @@ class Distributions(Measures):
     def length_distribution(
         self, up_to: int | None = None, *, at: str = "any", arriving: str | None = None
     ) -> pd.DataFrame:
-        """The distribution of the number in the system.
-
-        Parameters
-        ----------
-        up_to : int, optional
-            The most customers in all. By default, until little mass is left.
-        at : {"any", "arrivals"}
-            Read the queue at any time, or as arrivals find it.
-        arriving : str, optional
-            As arrivals of this class find it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `in_system` and `probability`, with an interval from `low` to `high`. ``attrs["beyond"]``
-            is the mass that is left out.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> result.length_distribution(0).probability.round(1).tolist()
-        [0.5]
-        """
         return self._counts(np.zeros(len(self._names), int), ("in_system",), up_to, at, arriving)
 
     def joint_distribution(
         self, up_to: int | None = None, *, at: str = "any", arriving: str | None = None
     ) -> pd.DataFrame:
-        """The joint distribution of the numbers of each class.
-
-        Parameters
-        ----------
-        up_to : int, optional
-            The most customers in all. By default, until little mass is left.
-        at : {"any", "arrivals"}
-            Read the queue at any time, or as arrivals find it.
-        arriving : str, optional
-            As arrivals of this class find it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each class, and `probability`, with an interval from `low` to `high`.
-            ``attrs["beyond"]`` is the mass that is left out.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> result.joint_distribution(2)["1"].tolist()
-        [0, 1, 2]
-        """
         self._check_columns("probability", "low", "high")
         return self._counts(np.arange(len(self._names)), self._names, up_to, at, arriving)
 
     def string_probability(
         self, waiting: Iterable[str | tuple[str, int]], *, at: str = "any", arriving: str | None = None
     ) -> Estimate:
-        """The probability that just these customers wait, whoever is in service.
-
-        Parameters
-        ----------
-        waiting : iterable
-            Oldest first. Each is a class name, or under GPR a pair of it and the phase, from 1, in which it
-            will go on.
-        at : {"any", "arrivals"}
-            Read the queue at any time, or as arrivals find it.
-        arriving : str, optional
-            As arrivals of this class find it.
-
-        Returns
-        -------
-        Estimate
-            Its `value`, `low` and `high`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> round(result.string_probability(["1"]).value, 1)
-        0.1
-        """
         queue = self._queue("a queue string")
         if not queue.discipline.keeps_string:
-            self._model.refuse(f"{queue.discipline} keeps no queue string; use joint_distribution")
+            subject = queue.discipline if queue.reclaim is None else pool_text(queue)
+            self._model.refuse(f"{subject} keeps no queue string; use {option('joint_distribution')}")
         string = [(k, 0 if phase is None else phase + 1) for k, phase in self._customers(waiting)]
         found = self._shares(States(watched, 2, self._arriving(at, arriving)), lambda bins: bins, string)
         return Estimate(*(float(column[1]) for column in found))
 
-    def sojourn_distribution(self, times: ArrayLike, class_name: str | None = None) -> pd.DataFrame:
-        """The distribution of the time in the system.
-
-        Parameters
-        ----------
-        times : array_like of shape (t,)
-            Not negative.
-        class_name : str, optional
-            By default an arbitrary customer.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `time`, `cdf` and `tail`, with an interval from `low` to `high`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> result.sojourn_distribution([1])["tail"].round(1).tolist()
-        [0.4]
-        """
+    def sojourn_distribution(
+        self, times: ArrayLike, class_name: str | None = None, *, length: float | None = None
+    ) -> pd.DataFrame:
+        self._refuse_length(length)
         return self._tails(LEAVE, times, class_name)
 
     def waiting_distribution(self, times: ArrayLike, class_name: str | None = None) -> pd.DataFrame:
-        """The distribution of the time until service starts.
-
-        Parameters
-        ----------
-        times : array_like of shape (t,)
-            Not negative.
-        class_name : str, optional
-            By default an arbitrary customer.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `time`, `cdf` and `tail`, with an interval from `low` to `high`.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> result.waiting_distribution([1])["tail"].round(1).tolist()
-        [0.2]
-        """
         return self._tails(WAIT, times, class_name)
 
-    def sojourn_quantiles(self, probabilities: ArrayLike, class_name: str | None = None) -> pd.DataFrame:
-        """Quantiles of the time in the system.
-
-        Parameters
-        ----------
-        probabilities : array_like of shape (q,)
-            At least 0 and below 1.
-        class_name : str, optional
-            By default an arbitrary customer.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `probability` and `time`, with an interval from `low` to `high`. A time is rounded up by
-            0.2% at most.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> result.sojourn_quantiles([0.5]).time.round(1).tolist()
-        [0.7]
-        """
+    def sojourn_quantiles(
+        self, probabilities: ArrayLike, class_name: str | None = None, *, length: float | None = None
+    ) -> pd.DataFrame:
+        self._refuse_length(length)
         return self._quantiles(LEAVE, probabilities, class_name)
 
     def waiting_quantiles(self, probabilities: ArrayLike, class_name: str | None = None) -> pd.DataFrame:
-        """Quantiles of the time until service starts.
-
-        Parameters
-        ----------
-        probabilities : array_like of shape (q,)
-            At least 0 and below 1.
-        class_name : str, optional
-            By default an arbitrary customer.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `probability` and `time`, with an interval from `low` to `high`. A time is rounded up by
-            0.2% at most.
-
-        Raises
-        ------
-        StabilizeError
-            If an argument is not valid, or the model has no such thing.
-
-        Examples
-        --------
-        >>> model = stabilize.from_matrices([[[-1]], [[1]]], [[1]], [[[-2]]], discipline="fcfs")
-        >>> result = stabilize.simulate(model)
-        >>> result.waiting_quantiles([0.75]).time.round(1).tolist()
-        [0.7]
-        """
         return self._quantiles(WAIT, probabilities, class_name)
+
+    def _refuse_length(self, length: float | None) -> None:
+        if length is not None:
+            self._model.refuse("length: a simulation does not tell jobs apart by their length; leave it out")
 
     def _counts(
         self, groups: Array, names: tuple[str, ...], up_to: int | None, at: str, arriving: str | None
@@ -265,8 +89,10 @@ class Distributions(Measures):
         return frame
 
     def _tails(self, kind: int, times: ArrayLike, class_name: str | None) -> pd.DataFrame:
-        if (discipline := self._queue("a customer's time").discipline).preempts and kind == WAIT:
-            self._model.refuse(f"{discipline} preempts, so there is no waiting time; use the sojourn time")
+        queue = self._queue("a customer's time")
+        if queue.discipline.preempts and kind == WAIT:
+            subject = queue.discipline if queue.reclaim is None else "`reclaim`"
+            self._model.refuse(f"{subject} preempts, so there is no waiting time; use the sojourn time")
         points = numbers(times, "times")
         ascending, back = np.unique(points, return_inverse=True)
         marked = self._marked(class_name)
@@ -321,6 +147,6 @@ class Distributions(Measures):
     def _queue(self, what: str) -> Queue:
         if not isinstance(self._model, Queue):
             self._model.refuse(
-                f"a tree chain has no such thing as {what}; use length_distribution at any time"
+                f"a tree chain has no such thing as {what}; use {option('length_distribution')} at any time"
             )
         return self._model

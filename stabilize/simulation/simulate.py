@@ -20,7 +20,7 @@ from stabilize.simulation.checks import (
     unrepresentative,
     unsettled,
 )
-from stabilize.simulation.distributions import Distributions
+from stabilize.simulation.distributions import Counted
 from stabilize.simulation.intervals import SEGMENTS, Estimate, estimate
 from stabilize.simulation.log import CROWD, Tally
 from stabilize.simulation.run import Pieces, Request, run
@@ -29,7 +29,7 @@ from stabilize.simulation.table import class_names, elapsed, measures
 _MOST_BACKLOG = CROWD // 2
 
 
-class Simulation(Distributions):
+class Simulation(Counted):
     """Simulated measures, from `simulate`. Each method for a distribution takes as long as a run.
 
     Attributes
