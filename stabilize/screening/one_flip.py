@@ -6,7 +6,6 @@ There a search may take long strides. docs/background/searches.md has the argume
 import numpy as np
 
 from stabilize.models.queue import Queue
-from stabilize.models.restart import Restart
 from stabilize.models.traffic import Classes, is_chosen, phases_speed_up
 from stabilize.numerics.dense import Array
 
