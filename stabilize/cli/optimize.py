@@ -5,7 +5,9 @@ from typing import Annotated
 import typer
 
 from stabilize.cli import options
-from stabilize.cli.console import say
+from stabilize.cli.console import progress, say
+
+_INTERRUPTED = 130  # the status that shells give to a command stopped by Ctrl-C
 
 
 def optimize(
@@ -22,7 +24,7 @@ def optimize(
         typer.Option(
             metavar="EXPRESSION",
             help="Arithmetic on the parameters, headroom, load and the measures of `analyze`, such as "
-            "sojourn_mean, or sojourn_mean[CLASS] for one class.",
+            "sojourn_mean. Write sojourn_mean[CLASS] or headroom[CLASS] for one class.",
         ),
     ] = None,
     maximize: Annotated[
@@ -40,6 +42,8 @@ def optimize(
 ) -> None:
     """Find the best stable design, under constraints.
 
+    Ctrl-C gives the best design so far.
+
     \b
     Example:
       stabilize optimize model.toml --vary mu=15:35 --minimize mu \\
@@ -48,18 +52,23 @@ def optimize(
     import pandas as pd
 
     from stabilize.cli.output import Output
-    from stabilize.optimization.optimize import optimize as find_best
+    from stabilize.optimization.optimize import find_best
+    from stabilize.optimization.search import Ending
 
     destination, model = Output(output, form, [model_file]), options.load(model_file, settings, discipline)
     ranges = options.assignments(vary, "--vary")
     options.refuse_if_set(model, ranges, settings)
-    best = find_best(model, ranges, minimize=minimize, maximize=maximize, subject_to=subject_to, seed=seed)
+    best, ending = find_best(
+        model, ranges, minimize, maximize, subject_to, seed, lambda total: progress("designs", lambda: total)
+    )
     if destination.form == "table":
         destination.emit(pd.DataFrame([best._cells()]))
     else:
-        destination.emit(pd.DataFrame([best.to_dict()]).astype({"headroom": float}))
+        destination.emit(pd.DataFrame([best.to_dict()]).astype({"headroom": float, "headroom_error": float}))
     for note in best.notes:
         say(note)
+    if ending is Ending.INTERRUPTED:
+        raise typer.Exit(_INTERRUPTED)
 
 
 COMMANDS = (optimize,)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stabilize.errors import ModelError, StabilizeError, quoted, suggestion
+from stabilize.errors import ModelError, StabilizeError, option, quoted, suggestion
 from stabilize.files.models.fields import match_name
 from stabilize.files.tables.designs import label_beside_results
 from stabilize.models.expression import CONSTANTS, Expression, parse
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
-from stabilize.screening.scaling import NO_ARRIVALS
+from stabilize.screening.scaling import NO_ARRIVALS, check_scalable
 
 FIGURES = ("headroom", "load")
 _ROUNDING = 1e-14  # relative, of a few operations in floating point
@@ -41,7 +41,10 @@ class Quantity(NamedTuple):
 
     kind: Kind
     name: str
-    class_name: str | None = None
+    classes: tuple[str, ...] = ()  # those in its brackets
+
+    def label(self, suffix: str = "") -> str:
+        return self.name + suffix + (f"[{', '.join(self.classes)}]" if self.classes else "")
 
 
 HEADROOM, LOAD = (Quantity(Kind.FIGURE, name) for name in FIGURES)
@@ -95,7 +98,9 @@ class Goals:
 
     def __init__(self, model: Model, minimize: Any, maximize: Any, subject_to: Any, discrete: bool) -> None:
         if (minimize is None) == (maximize is None):
-            raise StabilizeError("give one expression, either to minimize or to maximize")
+            raise StabilizeError(
+                f"give one expression, as either {option('minimize')} or {option('maximize')}"
+            )
         self._model, self._parameters = model, list(model.parameters)
         self._tie = _ROUNDING if discrete else 0
         self.sign = 1 if maximize is None else -1
@@ -107,6 +112,7 @@ class Goals:
         self.quantities = list(
             dict.fromkeys(q for formula in (self.objective, *sides) for q in formula.quantities.values())
         )
+        self.headrooms = [each for each in self.of_kind(Kind.FIGURE) if each.name == HEADROOM.name]
 
     def of_kind(self, kind: Kind) -> list[Quantity]:
         return [quantity for quantity in self.quantities if quantity.kind is kind]
@@ -131,7 +137,7 @@ class Goals:
         def stand_in(found: re.Match[str]) -> str:
             """A plain name for measure[class], which arithmetic cannot spell."""
             name = f"{found[1]}__{len(of_classes)}"
-            of_classes[name] = Quantity(Kind.MEASURE, found[1].lower(), self._class(found[2], place))
+            of_classes[name] = self._of_classes(found[1].lower(), found[2], place)
             return f" {name} "
 
         plain = _OF_CLASS.sub(stand_in, text)
@@ -140,6 +146,21 @@ class Goals:
         except ModelError as error:
             raise StabilizeError(f"{place}: {str(error).replace(quoted(plain), quoted(text))}") from None
         return Formula(text, expression, {n: of_classes.get(n) or self._meant(n) for n in expression.names})
+
+    def _of_classes(self, name: str, written: str, place: str) -> Quantity:
+        """What name[written] stands for. A headroom may be of several classes, with commas between them."""
+        if name == LOAD.name:
+            self._model.refuse(place, "`load` is of all classes together; remove the brackets")
+        if name != HEADROOM.name:
+            return Quantity(Kind.MEASURE, name, (self._class(written, place),))
+        if not isinstance(self._model, Queue):
+            self._model.refuse(NO_ARRIVALS)
+        is_one_name = match_name(written.strip().strip("'\""), self._model.classes) is not None
+        classes = tuple(
+            self._class(each, place) for each in ([written] if is_one_name else written.split(","))
+        )
+        check_scalable(self._model, classes)
+        return Quantity(Kind.FIGURE, name, classes)
 
     def _class(self, written: str, place: str) -> str:
         classes = self._model.classes if isinstance(self._model, Queue) else ()

@@ -2,11 +2,14 @@
 
 Objectives have jumps, as the headroom has in a checkpoint interval, and the best design usually lies on
 a jump or a constraint. So no stage takes a derivative or fits a curve; each only compares merits.
+Where designs are slow to judge, steps that halve take the place of most stages.
 """
 
 import math
+from collections.abc import Collection
+from enum import Enum, auto
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -14,41 +17,24 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from stabilize.numerics.dense import Array
+from stabilize.optimization.effort import FULL, Effort
 from stabilize.optimization.goals import Kind
-from stabilize.optimization.space import DIGITS, rounded
+from stabilize.optimization.space import Axis, rounded
 from stabilize.optimization.trials import FAILED, MISSES, NOT_STABLE, Trials
 
 
-class Effort(NamedTuple):
-    """Populations and rounds are for each parameter."""
+class Ending(Enum):
+    """How a search ended: with every design tried, with its effort spent, or by Ctrl-C."""
 
-    sample: int  # a power of 2
-    every_design: int  # if there are no more than this, all are tried
-    population: int
-    generations: int
-    line: int
-    clouds: int
-    cloud: int
-    growth: int  # the most by which the last clouds grow, as they take over the points of the others
-    rounds: int
-    resolution: float  # the share of a range at which a cloud has closed
+    COMPLETE, SPENT, INTERRUPTED = auto(), auto(), auto()
 
-
-# A call of the bulk path costs as much as several hundred designs, so its populations are large and few.
-_IN_BULK = Effort(
-    sample=2048, every_design=16384, population=64, generations=1, line=256,
-    clouds=8, cloud=48, growth=3, rounds=30, resolution=1e-11,
-)  # fmt: skip
-# A measure takes a thousand times as long as a verdict.
-_ONE_BY_ONE = Effort(
-    sample=64, every_design=512, population=8, generations=4, line=8,
-    clouds=2, cloud=8, growth=1, rounds=20, resolution=1e-8,
-)  # fmt: skip
 
 _ELITE = 6  # a cloud is shaped by its best points, one in so many
 _LEAST_SCALE, _MOST_SCALE = 0.2, 4  # of a step, so that a cloud can both close and travel
 _NEIGHBOURHOOD = 3  # spacings of the sample, within which a cloud's start is the best point
 _MOST_CANDIDATES = 500
+_TEETH_REACH = 4  # spacings of the sample, on each side of the best point
+_ZOOM = 12  # by which each look at a tooth is finer than the last
 _PATIENCE = 8  # rounds without gain
 _NOISE = 1e-9  # relative, in a headroom or a measure
 # The relative spread of objectives at which a cloud closes against a constraint, and against instability.
@@ -56,27 +42,97 @@ _AT_A_BOUND = 1e-10  # no printed digit is left to gain
 _AT_THE_EDGE = 1e-7  # nearer verdicts need many digits
 
 
-def search(trials: Trials, seed: int) -> bool:
-    """Fill the record of trials. Returns whether every design was tried."""
-    effort = _ONE_BY_ONE if trials.goals.of_kind(Kind.MEASURE) else _IN_BULK
-    if math.prod(axis.count for axis in trials.axes) <= effort.every_design:
-        designs = np.array(list(product(*(axis.all_values() for axis in trials.axes))))
-        if trials.of(designs).min() >= MISSES:
-            trials.guide()
-            trials.of(designs)
-        return True
-    generator, size = np.random.default_rng(seed), len(trials.axes)
+def search(trials: Trials, seed: int) -> Ending:
+    """Fill the record of trials. Ctrl-C ends the search, unless it has nothing feasible to show."""
+    try:
+        if _count(trials.axes) <= trials.effort.every_design:
+            _try_all(trials)
+            return Ending.COMPLETE
+        _explore(trials, trials.effort, np.random.default_rng(seed))
+        return Ending.SPENT
+    except KeyboardInterrupt:
+        if not len(trials) or trials.ranked()[1][0] >= MISSES:
+            raise
+        return Ending.INTERRUPTED
+
+
+def expected_trials(axes: Collection[Axis], effort: Effort) -> int:
+    """About how many designs a search tries at most. Clouds often close sooner."""
+    if (count := _count(axes)) <= effort.every_design:
+        return int(count)
+    size = len(axes)
+    evolved = effort.population * size * effort.generations * size
+    scanned = effort.line * size * (size > 1)
+    # The clouds are halved every size + 2 rounds, down to one.
+    cloud_rounds = 2 * (effort.clouds - 1) * (size + 2) + effort.growth * effort.rounds * size
+    scattered = effort.cloud * size * cloud_rounds * _has_clouds(effort, size)
+    return int(min(count, effort.sample + evolved + scanned + scattered + 2 * size * effort.halvings))
+
+
+def _count(axes: Collection[Axis]) -> float:
+    return math.prod(axis.count for axis in axes)
+
+
+def _has_clouds(effort: Effort, size: int) -> bool:
+    """Along a single range, halving steps find as much with fewer designs."""
+    return size > 1 or not effort.halvings
+
+
+def _try_all(trials: Trials) -> None:
+    designs = np.array(list(product(*(axis.all_values() for axis in trials.axes))))
+    if trials.of(designs).min() >= NOT_STABLE:
+        trials.guide()
+        trials.of(designs)
+
+
+def _explore(trials: Trials, effort: Effort, generator: np.random.Generator) -> None:
+    size = len(trials.axes)
     sample = qmc.Sobol(size, rng=generator).random(effort.sample)
-    # Ends are often best, and may be all that is feasible.
-    sample = np.vstack([sample, np.unique(sample[: effort.sample // 8].round(), axis=0)])
+    # Corners are often best, and may be all that is feasible.
+    corners = np.unique(sample[: max(effort.sample // 8, 8)].round(), axis=0)
+    sample = np.vstack([sample, corners])
     if trials.at(sample).min() >= MISSES:
         trials.guide()
         if trials.at(sample).min() >= FAILED:
-            return False
-    _evolve(trials, effort, generator)
-    _scan_lines(trials, effort, generator)
-    _close_in(trials, effort, generator)
-    return False
+            return
+    if effort.generations:
+        _evolve(trials, effort, generator)
+        _scan_lines(trials, effort, generator)
+    if _has_clouds(effort, size):
+        _close_in(trials, effort, generator)
+    if effort is FULL and size == 1:
+        _compare_teeth(trials, effort)
+    _step_along_ranges(trials, effort)
+
+
+def _compare_teeth(trials: Trials, effort: Effort) -> None:
+    """Along a single range: teeth finer than the sample may stand beside the best, and be better still."""
+    best, reach = trials.visited()[0][0, 0], _TEETH_REACH / effort.sample
+    line, spacing = np.linspace(best - reach, best + reach, effort.line + 1, retstep=True)
+    merits = trials.at(line.clip(0, 1)[:, None])
+    middle = merits[1:-1]
+    is_tip = (middle < np.minimum(merits[:-2], merits[2:])) & (middle < MISSES)
+    is_tip &= abs(line[1:-1] - best) > spacing / 2
+    tips = line[1:-1][is_tip][np.argsort(middle[is_tip], kind="stable")][: 2 * effort.clouds]
+    while len(tips) and spacing > effort.resolution:
+        around = (tips[:, None] + spacing * np.linspace(-1, 1, 2 * _ZOOM + 1)).clip(0, 1)
+        merits = trials.at(around.reshape(-1, 1)).reshape(around.shape)
+        tips, spacing = around[np.arange(len(tips)), merits.argmin(axis=1)], spacing / _ZOOM
+
+
+def _step_along_ranges(trials: Trials, effort: Effort) -> None:
+    """From the best point so far, try a step each way along each range. Halve it unless it gained twice."""
+    size = len(trials.axes)
+    directions = np.vstack([np.eye(size), -np.eye(size)])
+    step, gained_before = effort.sample ** (-1 / size), False
+    for _ in range(2 * effort.halvings):
+        shares, merits = trials.visited()
+        gained = trials.at(np.clip(shares[0] + step * directions, 0, 1)).min() < merits[0]
+        if not (gained and gained_before):
+            step /= 2
+        if step < 2.0**-effort.halvings / effort.sample:
+            return
+        gained_before = gained
 
 
 def _evolve(trials: Trials, effort: Effort, generator: np.random.Generator) -> None:
@@ -198,8 +254,11 @@ def tidied(trials: Trials, design: Array) -> Array:
     for k, axis in enumerate(trials.axes):
         if axis.count == math.inf:
             low, high = axis.span.start, axis.span.stop
-            shorter = [rounded(design[[k]], digits)[0] for digits in range(1, DIGITS)]
+            shorter = [rounded(design[[k]], digits)[0] for digits in range(1, axis.digits)]
             designs = np.tile(design, (len(shorter) + 3, 1))
             designs[:, k] = np.clip([low, high, *shorter, design[k]], low, high)
-            design = designs[np.argmax(trials.of(designs) <= good_enough)]
+            if trials.effort.halvings:  # designs are slow, so stop at the first that will do
+                design = next(each for each in designs if trials.of(each[None])[0] <= good_enough)
+            else:
+                design = designs[np.argmax(trials.of(designs) <= good_enough)]
     return design

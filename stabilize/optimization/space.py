@@ -13,6 +13,7 @@ from stabilize.numerics.dense import Array
 from stabilize.screening.axes import Span, is_whole, number, parameter_named, read_axis
 
 DIGITS = 10  # that a table prints, and so that a design has, unless its range is too narrow for that
+SIMULATED_DIGITS = 3  # more would only follow the noise
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # those that a float holds exactly
 _FEW = 32  # values, up to which neighbours need not be alike
 
@@ -24,6 +25,7 @@ class Axis:
     span: Span
     whole: bool
     listed: Array | None = None
+    digits: int = DIGITS  # of a continuous value
 
     @property
     def count(self) -> float:
@@ -44,7 +46,7 @@ class Axis:
         if self.whole:
             return span.at(shares, whole=True).astype(float)
         narrowness = max(abs(span.start), abs(span.stop)) / (span.stop - span.start)
-        values = _shortened(span.at(shares), DIGITS + max(int(np.log10(narrowness)), 0))
+        values = _shortened(span.at(shares), self.digits + max(int(np.log10(narrowness)), 0))
         inner = values.clip(span.start, span.stop)
         return np.where(shares <= 0, span.start, np.where(shares >= 1, span.stop, inner))
 
@@ -69,10 +71,14 @@ def _shortened(values: Array, digits: int) -> Array:
     return result
 
 
+def short(value: float) -> str:
+    """As a table prints it."""
+    return f"{value:.{DIGITS}g}"
+
+
 def exact(value: float) -> str:
     """As a table prints it, or longer if that would not read back as the same number."""
-    short = f"{value:.{DIGITS}g}"
-    return short if float(short) == value else repr(value)
+    return short(value) if float(short(value)) == value else repr(value)
 
 
 def read_space(model: Model, ranges: Any) -> dict[str, Axis]:

@@ -5,9 +5,9 @@ objective. Then come stable ones by how far they miss, then the others by their 
 those of which nothing can be said.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import filterfalse
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import filterfalse, product
 from typing import NoReturn
 
 import numpy as np
@@ -20,10 +20,11 @@ from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
-from stabilize.optimization.goals import FIGURES, HEADROOM, LOAD, Goals, Kind, Quantity
+from stabilize.optimization.effort import Effort
+from stabilize.optimization.goals import FIGURES, HEADROOM, LOAD, Goals, Kind, Known, Quantity
 from stabilize.optimization.space import Axis
-from stabilize.screening.scaling import flip_factors
-from stabilize.stability.findings import Verdict
+from stabilize.screening.scaling import Flips, flip_factors
+from stabilize.stability.findings import Findings, Verdict
 from stabilize.stability.methods import Method
 from stabilize.stability.routes import findings_of
 
@@ -37,20 +38,62 @@ class Judgement:
     """Of each of n designs."""
 
     verdict: Array
+    strain: Array  # a figure that grows with the traffic, by which to tell the worst of unstable designs
     known: dict[Quantity, Array]  # NaN where it was not computed
     errors: dict[int, str]  # why a design cannot be judged
+    half_widths: dict[Quantity, Array] = field(default_factory=dict)  # of headrooms; NaN where exact
+
+    @property
+    def is_simulated(self) -> bool:
+        return any((each > 0).any() for each in self.half_widths.values())
+
+    def interval(self) -> list[Known]:
+        """What is known; or, if there is noise, that at the lower and the upper ends of the intervals."""
+        if not self.is_simulated:
+            return [self.known]
+        noise = {quantity: np.nan_to_num(each) for quantity, each in self.half_widths.items()}
+        return [self.known | {q: self.known[q] + side * noise[q] for q in noise} for side in (-1, 1)]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The designs of one kind that were left out, with one of them as an example."""
+
+    count: int = 0
+    example: Array = field(default_factory=lambda: np.empty(0))
+    reason: str = ""
+    rank: float = -np.inf
+
+    def adding(self, rows: Array, designs: Array, judged: Judgement, ranks: Array | None = None) -> "Tally":
+        """With these rows of a population. The example is the first of the highest rank."""
+        if not len(rows):
+            return self
+        ranks = np.zeros(len(designs)) if ranks is None else np.nan_to_num(ranks, posinf=np.inf)
+        row, count = int(rows[ranks[rows].argmax()]), self.count + len(rows)
+        if ranks[row] <= self.rank:
+            return replace(self, count=count)
+        return Tally(count, designs[row].copy(), judged.errors.get(row, ""), ranks[row])
 
 
 class Trials:
     """Judges designs, and keeps the shares, values and merits of all that the search has tried."""
 
-    def __init__(self, model: Model, space: dict[str, Axis], goals: Goals) -> None:
-        self.model, self.space, self.goals = model, space, goals
+    def __init__(
+        self,
+        model: Model,
+        space: dict[str, Axis],
+        goals: Goals,
+        effort: Effort,
+        advance: Callable[[int], None],
+    ) -> None:
+        """``advance`` is told how many more designs have been judged."""
+        self.model, self.space, self.goals, self.effort = model, space, goals, effort
         self.axes = list(space.values())
         self.guided = False  # whether unstable designs get a headroom too, to lead the search out of them
-        self.failures, self.first_failure = 0, ""
+        self.unstable = self.too_close = self.failed = self.failed_though_stable = Tally()
+        self._advance = advance
         self._merits: dict[bytes, float] = {}  # by the bytes of a design's values
-        self._chunk = chunk_size(model)
+        self._chunk = min(chunk_size(model), effort.at_once)
         self._visits: list[tuple[Array, Array]] = []
         self._measured = False  # whether `analyze` has solved any design
 
@@ -72,12 +115,36 @@ class Trials:
         keys = rows.view(f"V{rows[0].nbytes}").ravel().tolist()
         new = list(filterfalse(self._merits.__contains__, dict.fromkeys(keys)))
         for start in range(0, len(new), self._chunk):
+            part = new[start : start + self._chunk]
+            designs = self._designs(part)
             with holding_warnings():  # only those of the design that is chosen matter
-                judged = self.judge(self._designs(part := new[start : start + self._chunk]))
-            self._merits.update(zip(part, self.merit(judged).tolist(), strict=True))
-            self.failures += len(judged.errors)
-            self.first_failure = self.first_failure or next(iter(judged.errors.values()), "")
+                judged = self.judge(designs)
+            merits = self.merit(judged)
+            self._merits.update(zip(part, merits.tolist(), strict=True))
+            self._tally(designs, judged, merits)
+            self._advance(len(part))
         return np.fromiter(map(self._merits.__getitem__, keys), float)
+
+    def _tally(self, designs: Array, judged: Judgement, merits: Array) -> None:
+        stable, failed = judged.verdict == Verdict.STABLE, merits >= FAILED
+        seems_feasible = stable & ~failed
+        for constraint in self.goals.constraints:
+            seems_feasible &= constraint.holds(judged.known)
+        too_close = (judged.verdict == Verdict.UNDECIDED) | (seems_feasible & (merits >= MISSES))
+        unstable = np.flatnonzero(judged.verdict == Verdict.UNSTABLE)
+        self.unstable = self.unstable.adding(unstable, designs, judged, judged.strain)
+        self.too_close = self.too_close.adding(np.flatnonzero(too_close), designs, judged)
+        self.failed = self.failed.adding(np.flatnonzero(failed), designs, judged)
+        self.failed_though_stable = self.failed_though_stable.adding(
+            np.flatnonzero(failed & stable), designs, judged
+        )
+
+    def parameters_of(self, design: Array) -> dict[str, float]:
+        pairs = zip(self.space.items(), design.tolist(), strict=True)
+        return {name: int(value) if axis.whole and value % 1 == 0 else value for (name, axis), value in pairs}
+
+    def model_of(self, design: Array) -> Model:
+        return self.model.with_parameters(**self.parameters_of(design))
 
     def _designs(self, keys: Iterable[bytes]) -> Array:
         return np.frombuffer(bytearray().join(keys)).reshape(-1, len(self.axes))
@@ -93,25 +160,32 @@ class Trials:
     def guide(self) -> None:
         """From now on, rank unstable designs too. Those that were tried are forgotten."""
         self.guided = isinstance(self.model, Queue)
-        self._merits = {key: merit for key, merit in self._merits.items() if not NOT_STABLE <= merit < FAILED}
+        self._merits = {key: merit for key, merit in self._merits.items() if not NOT_STABLE < merit < FAILED}
         self._visits.clear()
+        self.unstable = Tally()
 
-    def judge(self, values: Array) -> Judgement:
-        """The verdicts of designs, shape (n, d), and whatever the goals ask of the stable ones."""
+    def judge(self, values: Array, with_headroom: bool = False) -> Judgement:
+        """The verdicts of designs, shape (n, d), and whatever the goals ask of the stable ones.
+
+        ``with_headroom`` adds that of all classes, even if the goals do not name it.
+        """
         columns = dict(zip(self.space, values.T, strict=True))
         stack = self.model.with_parameters(**columns)
         found = findings_of(stack, Method("fast"))
         stable = found.verdict == Verdict.STABLE
-        known = {LOAD: found.figure("load"), HEADROOM: np.full(len(stack), np.nan)}
-        judged = Judgement(found.verdict, known | self._parameters(columns), dict(found.errors))
+        known = {LOAD: found.figure("load"), **self._parameters(columns)}
+        judged = Judgement(found.verdict, _strain(found), known, dict(found.errors))
 
-        wanted = stable & (HEADROOM in self.goals.quantities)
         guiding = self.guided & ~stable & (found.verdict != Verdict.ERROR)
-        if len(rows := np.flatnonzero(wanted | guiding)):
-            flips = flip_factors(stack.take(rows))
-            known[HEADROOM][rows] = flips.factor
-            errors = zip(rows.tolist(), flips.error, strict=True)
-            judged.errors |= {row: error for row, error in errors if error and wanted[row]}
+        for headroom in dict.fromkeys([HEADROOM, *self.goals.headrooms]):
+            needed = stable & (headroom in self.goals.headrooms)
+            wanted = needed | ((guiding | with_headroom) & (headroom == HEADROOM))
+            flips = Flips.unknown(len(stack))
+            if len(rows := np.flatnonzero(wanted)):
+                flips = flips.where(rows, flip_factors(stack.only(rows), headroom.classes or None))
+            known[headroom], judged.half_widths[headroom] = flips.factor, flips.half_width
+            failed = np.flatnonzero(needed & np.isnan(flips.factor)).tolist()
+            judged.errors |= {row: flips.error[row] for row in failed}
 
         measures = self.goals.of_kind(Kind.MEASURE)
         judged.known |= {measure: np.full(len(stack), np.nan) for measure in measures}
@@ -124,13 +198,15 @@ class Trials:
         known, constraints, count = judged.known, self.goals.constraints, len(judged.verdict)
         objective = np.broadcast_to(self.goals.sign * self.goals.objective(known), count)
         feasible, shortfall = np.ones(count, bool), np.zeros(count)
-        for constraint in constraints:
-            feasible, shortfall = feasible & constraint.holds(known), shortfall + constraint.shortfall(known)
+        for constraint, end in product(constraints, judged.interval()):
+            feasible &= constraint.holds(end)
+            shortfall += constraint.shortfall(end)
         stable = judged.verdict == Verdict.STABLE
         for row in np.flatnonzero(stable & np.isnan(np.where(feasible, objective, shortfall))).tolist():
             judged.errors.setdefault(row, "the objective or a constraint has no value, as 0/0 has none")
         merits = np.where(feasible, _squashed(objective), MISSES + _squashed(shortfall))
         merits[~stable] = NOT_STABLE + 1 - np.nan_to_num(known[HEADROOM][~stable]).clip(0, 1)
+        merits[judged.verdict == Verdict.UNDECIDED] = NOT_STABLE  # as near the edge as can be told
         merits[list(judged.errors)] = FAILED
         return merits
 
@@ -151,11 +227,11 @@ class Trials:
         try:
             analysis = analyze(design)
         except StabilizeError as error:
-            judged.errors[row] = str(error)
+            judged.errors[row] = str(error).removeprefix(f"{design.source}: ")
             return
         for measure in measures:
             try:
-                judged.known[measure][row] = analysis.value(measure.name.lower(), measure.class_name)
+                judged.known[measure][row] = analysis.value(measure.name.lower(), *measure.classes)
             except StabilizeError as error:
                 if measure.name.lower() not in set(analysis.table["measure"]) and not self._measured:
                     self._refuse_name(measure.name, analysis.table["measure"].tolist())
@@ -169,7 +245,15 @@ class Trials:
     def unconfirmed(self) -> list[str]:
         """The names that were taken for measures, if no design has shown whether they are."""
         measures = [] if self._measured else self.goals.of_kind(Kind.MEASURE)
-        return [measure.name for measure in measures if measure.class_name is None]
+        return [measure.name for measure in measures if not measure.classes]
+
+
+def _strain(found: Findings) -> Array:
+    """The most telling figure that each design has."""
+    strain = np.full(len(found), np.nan)
+    for name in ("intensity", "pseudo_load", "spectral_radius", "load"):
+        strain = np.where(np.isnan(strain), found.figure(name), strain)
+    return strain
 
 
 def _best_first(rows: Array, merits: Array) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ def test_the_best_checkpoint_interval_is_on_a_tooth():
     assert 1 / 3 <= best.parameters["every"] == approx(1 / 3, rel=1e-8)
     assert best.objective == best.headroom == approx(2.916213, abs=5e-7)
     assert best.model.parameters["every"] == best.parameters["every"]
-    assert best.notes[0].startswith("This is the best found") and len(best.notes) == 1
+    assert best.notes[0].startswith("This is the best found") and "cut short" not in best.notes[0]
 
 
 def test_the_least_mu_for_a_given_headroom():
@@ -95,7 +95,9 @@ def test_the_best_of_thousands_of_local_optima():
 def test_a_cloud_that_lags_does_not_prolong_the_search(monkeypatch):
     """Each population has a fixed cost, so their number sets the time."""
     populations, judge = [], Trials.judge
-    monkeypatch.setattr(Trials, "judge", lambda *given: populations.append(1) or judge(*given))
+    monkeypatch.setattr(
+        Trials, "judge", lambda *given, **keys: populations.append(1) or judge(*given, **keys)
+    )
     ranges = {"requests": "0.1:12", "report_time": "0.1:6", "reports": "0.01:0.5", "stages": "1:6"}
     income = "requests**0.5 + 10 * (reports * report_time)**0.5 + 3 * reports + 0.1 * stages"
     best = optimize(sample("shared-worker"), ranges, maximize=income)
@@ -192,7 +194,8 @@ def test_a_parameter_with_the_name_of_a_figure():
         best = optimize(
             model, {"headroom": "0.1:0.9:9"}, maximize="design_headroom", subject_to="headroom > 2"
         )
-    assert best.to_dict() == {"design_headroom": 0.4, "objective": 0.4, "headroom": 2.5, "verdict": "stable"}
+    row = {"design_headroom": 0.4, "objective": 0.4, "headroom": 2.5, "verdict": "stable"}
+    assert best.to_dict() == row | {"headroom_error": None}
 
 
 def test_a_tree_chain_has_a_verdict_and_no_headroom():
@@ -226,7 +229,7 @@ def test_a_seed_gives_one_design():
         ("2,3", {"minimize": "idle_probability[a]"}, "not given for 'a'"),
         ("2:3", {"minimize": "sojourn_mean[a] $"}, r"objective: 'sojourn_mean\[a\] \$' is not"),
         ("2:3", {"minimize": len}, "write it as text"),
-        ("2:3", {"maximize": "mu"}, "either to minimize or to maximize"),
+        ("2:3", {"maximize": "mu"}, "either `minimize` or `maximize`"),
         ("2:3", {"subject_to": "headroom"}, "write a comparison"),
         ("2:3", {"subject_to": [True]}, "write a comparison"),
         ("2:3", {"subject_to": "mu == 2"}, "to tie two parameters"),
@@ -254,7 +257,7 @@ def test_the_printed_design_meets_its_constraint_when_typed_back_in(cli, form, v
     asked = "--vary", f"rate={values}", "--maximize", "rate", "--subject-to", f"headroom > {bound}"
     status, out, err = cli("optimize", FIXED_JOBS, *asked, "--format", form)
     row = READERS[form](out)
-    assert (status, list(row)) == (0, ["rate", "objective", "headroom", "verdict"]) and "the best" in err
+    assert (status, list(row)[:4]) == (0, ["rate", "objective", "headroom", "verdict"]) and "the best" in err
     again = READERS[form](cli("headroom", FIXED_JOBS, "--set", f"rate={row['rate']}", "--format", form).out)
     assert (again["headroom"], again["verdict"]) == (row["headroom"], "stable")
     assert float(row["headroom"]) > Fraction(bound)
