@@ -14,6 +14,10 @@ SYSTEM_ORDER = 4_000
 # Entries in all the matrices of one model, or of its chain.
 ENTRIES = 50_000_000
 
+# The largest pool that is simulated for a verdict, and the events that one of up to 250 servers may take.
+SIMULATED_SERVERS = 10_000
+POOL_EVENTS = 2**25
+
 # A JSON Lines file is streamed, so there the limit is on a line.
 FILE_BYTES = 64 * 2**20
 NESTING = 24

@@ -19,7 +19,6 @@ class Discipline:
     class_keys: tuple[tuple[str, str], ...] = ()
     conserves_work: bool  # so the load decides, unless a job holds several servers: see `Queue.is_pool`
     preempts: bool  # so there is no waiting time
-    one_flip: bool  # more traffic never turns unstable into stable, in continuous time
     is_tree_chain: bool = False  # only the newest customer ever moves
     restarts: bool = False  # a preemption may throw a whole attempt away
     follows_phases: bool = False  # a waiting customer has a service phase
@@ -36,8 +35,8 @@ class Discipline:
 
 
 _restarting = partial(Discipline, conserves_work=False, preempts=True, is_tree_chain=True)
-_preemptive = partial(Discipline, conserves_work=True, preempts=True, one_flip=True)
-_in_line = partial(Discipline, conserves_work=True, preempts=False, one_flip=True)
+_preemptive = partial(Discipline, conserves_work=True, preempts=True)
+_in_line = partial(Discipline, conserves_work=True, preempts=False)
 
 _RESTART_KEYS = (
     ("restart_cost", "# restart_cost = 0.1  # set-up time before every attempt but the first"),
@@ -61,7 +60,6 @@ LCFS_REPEAT = _restarting(
     "lcfs-repeat",
     "The newest customer takes the server, and a preempted one starts again.",
     class_keys=(("on_preemption", _FRESH), *_RESTART_KEYS),
-    one_flip=True,
     restarts=True,
 )
 LCFS_GPR = _restarting(
@@ -70,7 +68,6 @@ LCFS_GPR = _restarting(
     class_keys=(
         ("on_preemption", 'on_preemption = "repeat"  # or "resume", or a matrix from phase to phase'),
     ),
-    one_flip=False,
     follows_phases=True,
 )
 PRIORITY = Discipline(
@@ -86,7 +83,6 @@ PRIORITY = Discipline(
     ),
     conserves_work=False,
     preempts=True,
-    one_flip=False,
     restarts=True,
     has_levels=True,
     keeps_string=False,
@@ -107,7 +103,6 @@ FCFS_RECLAIMED = replace(
     class_keys=(("on_preemption", _IDENTICAL), *_RESTART_KEYS, _SLOTS),
     conserves_work=False,
     preempts=True,
-    one_flip=False,
     restarts=True,
     keeps_string=False,
     threshold=None,

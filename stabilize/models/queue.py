@@ -129,24 +129,6 @@ class Queue(Model):
         """Whether it has priorities, reclaims, or any restart but the papers' fresh one."""
         return self.reclaim is not None or not all(restart.is_plain for restart in self.restarts)
 
-    def has_one_flip(self) -> bool:
-        """Whether more traffic is known never to turn unstable into stable.
-
-        That holds for Poisson arrivals, and otherwise where a longer job never helps another. It can
-        by bringing a discard forward, by outlasting a protected time, or, between priority levels, by
-        cutting a fresh draw short.
-        """
-        if self.discrete or not self.has_rules:
-            return self.discipline.one_flip and not self.discrete
-        if self.arrivals.phases == 1 and all(len(batch) == 1 for batch in self.arrivals.batches):
-            return True
-        return all(
-            each.max_attempts is None
-            and each.min_runtime is None
-            and (self.discipline.one_flip or not each.draws_afresh)
-            for each in self.restarts
-        )
-
     def load(self) -> Array:
         """(n,): ρ, the work that arrives per unit of time and per server, restarts not counted.
 

@@ -14,7 +14,7 @@ _MOST_ROWS = 30
 _MOST_SYMBOLS = 8  # of one word
 # What tells laws of one type and one mean apart: keys to count, each with its noun, and keys to show.
 _COUNTED = {"alpha": "phase", "samples": "value", "components": "law"}
-_SHAPES = ("stages", "shape", "sigma", "low", "high")
+_SHAPES = ("stages", "shape", "sigma", "low", "high", "max")
 
 
 def arrivals_text(arrivals: Arrivals, discrete: bool) -> str:

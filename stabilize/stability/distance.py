@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabilize.effective_load.curves import has_effective_load
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
@@ -18,13 +17,22 @@ class Reading(NamedTuple):
     excess: Array  # below 0 if stable, above if unstable, and smooth across the edge; NaN if unknown
     load: Array
     error: Array  # None, or why there is no verdict
+    noise: Array  # the 95% half-width of a simulated excess; NaN if it is exact
 
 
 def gauge(models: Model) -> Reading:
-    """Each model's verdict, with the logarithm of the figure that is 1 on the edge."""
+    """Each model's verdict, with the logarithm of the figure that is 1 on the edge.
+
+    A pool that is `undecided` has that figure too, if it could be simulated.
+    """
     found = findings_of(models, TowardsEdge())
     load, radius = found.figure("load"), found.figure("spectral_radius")
-    if has_effective_load(models):
+    if (
+        isinstance(models, Queue)
+        and models.discipline.restarts
+        and models.buffer is None
+        and not models.discrete
+    ):
         figure = found.figure("intensity")
     elif isinstance(models, Queue) and models.buffer is None:
         figure = np.where(np.isnan(radius), load, radius)
@@ -36,7 +44,9 @@ def gauge(models: Model) -> Reading:
     with np.errstate(all="ignore"):
         size = np.where(np.isnan(found.figure("excess")), np.log(figure), found.figure("excess"))
         excess = np.select(sides, [-1, 1, 0], np.nan) * abs(size)
+        noise = found.figure("intensity_error") / found.figure("intensity")
+    excess = np.where(found.is_open() & ~np.isnan(noise), size, excess)
 
     error = np.full(len(models), None)
     error[list(found.errors)] = list(found.errors.values())
-    return Reading(found.verdict, excess, load, error)
+    return Reading(found.verdict, excess, load, error, noise)

@@ -4,9 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stabilize.display import Grid, Summary
+import numpy as np
+
+from stabilize.display import Grid, Summary, figure_text
+from stabilize.models.model import Model
+from stabilize.models.queue import Queue
 from stabilize.stability.findings import Reason
 
+_DIGITS = 8
 _CLEARLY_BELOW_ONE = 1 - 1e-9
 _MEANINGS = {
     "stable": "It keeps returning to empty, in finite mean time.",
@@ -25,24 +30,61 @@ _LABELS = {
 }
 
 
-def explain(row: Mapping[str, Any], reason: Reason, notes: Sequence[str], has_rules: bool) -> Summary:
+def explain(row: Mapping[str, Any], reason: Reason, notes: Sequence[str], model: Model | bool) -> Summary:
     """``row`` has the columns of a classification, with None for what is missing."""
-    verdict, load = row["verdict"], row["load"]
+    verdict = row["verdict"]
     headline = f"{row['name']}: {verdict}"
     if verdict == "error":
         return Summary(headline, [row["error"]])
-    lines = [_MEANINGS[verdict], _reason(row, reason)]
-    if load is not None and reason not in (Reason.LOAD, Reason.BUFFER, Reason.PTI):
-        if verdict == "stable" and load >= 1:
-            how = "jobs are cut short or discarded" if has_rules else "restarts cut long services short"
-            lines.append(f"The load of {_number(load)} would have misled: {how}.")
-        elif verdict in ("unstable", "critical") and load < _CLEARLY_BELOW_ONE:
-            lines.append(f"The load of {_number(load)} would have misled: restarts waste the spare capacity.")
-    lines += notes
-    name = "effective load" if reason is Reason.LEVELS else "reproduction number"
-    labels = _LABELS | {"intensity": name} if has_rules else _LABELS
-    figures = [(label, _number(row[key])) for key, label in labels.items() if row[key] is not None]
-    return Summary(headline, [line for line in lines if line], [Grid(figures)])
+    is_pool = isinstance(model, Queue) and bool(model.needs_pool_route()[0])
+    has_rules = model.has_rules if isinstance(model, Queue) else model is True
+    lines = [_MEANINGS[verdict], _reason(row, reason), _on_the_load(row, reason, model), *notes]
+    if is_pool and verdict == "undecided":
+        lines[0] = "No formula gives the verdict, and a simulation could not settle it."
+
+    labels = dict(_LABELS)
+    if is_pool:
+        labels["intensity"] = "intensity" if reason in (Reason.SATURATION, Reason.NONE) else "effective load"
+    elif has_rules:
+        labels["intensity"] = "effective load" if reason is Reason.LEVELS else "reproduction number"
+    figures = {key: figure_text(row[key], _DIGITS) for key in labels if row[key] is not None}
+    if row["intensity_error"] is not None:
+        figures["intensity"] = _simulated(row["intensity"], row["intensity_error"])
+    grid = Grid([(labels[key], text) for key, text in figures.items()])
+    return Summary(headline, [line for line in lines if line], [grid])
+
+
+def _on_the_load(row: Mapping[str, Any], reason: Reason, model: Model | bool) -> str:
+    """Why the load is on the other side of 1 than the verdict, if it is."""
+    verdict, load = row["verdict"], row["load"]
+    if load is None or reason in (Reason.LOAD, Reason.BUFFER, Reason.PTI):
+        return ""
+    if verdict == "stable" and load >= 1:
+        how = (
+            "jobs are cut short or discarded"
+            if getattr(model, "has_rules", model)
+            else "restarts cut long services short"
+        )
+    elif verdict in ("unstable", "critical") and load < _CLEARLY_BELOW_ONE and not isinstance(model, Queue):
+        how = "restarts waste the spare capacity"
+    elif verdict in ("unstable", "critical") and load < _CLEARLY_BELOW_ONE and isinstance(model, Queue):
+        causes = {
+            "restarts": not model.is_pool()[0] or any(np.any(each.loses_work()) for each in model.restarts),
+            "downtimes": model.reclaim is not None and model.reclaim.availability()[0] < 1,
+            "servers that idle while a wide job waits": (model.slots > 1).any(),
+        }
+        how = f"{' and '.join([cause for cause, holds in causes.items() if holds])} waste the spare capacity"
+    else:
+        return ""
+    return f"The load of {figure_text(load, _DIGITS)} would have misled: {how}."
+
+
+def _simulated(value: float, error: float) -> str:
+    """To the second digit of its error."""
+    if math.isinf(error):
+        return f"{value:.3g} or more, by simulation"
+    places = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{places}f} ± {error:.{places}f} (95%, by simulation)"
 
 
 def _reason(row: Mapping[str, Any], reason: Reason) -> str:
@@ -66,6 +108,11 @@ def _reason(row: Mapping[str, Any], reason: Reason) -> str:
         + ("." if stable else ", but a service time has no finite mean."),
         Reason.LEVELS: f"Decided by the drift of each level: the effective load is {side}.",
         Reason.EFFECTIVE_LOAD: f"Decided by the effective load, restarts included{after}: it is {side}.",
+        Reason.POOL_LOAD: f"Decided by the effective load on the servers that jobs can use: it is {side}.",
+        Reason.WORK_BOUND: "Decided by the work that arrives, which is more than the servers can do.",
+        Reason.SATURATION: "Decided by simulation: given an endless backlog, "
+        + ("every level serves its jobs faster" if stable else "a level serves its jobs more slowly")
+        + " than they arrive.",
         Reason.NO_TRAFFIC: "No work ever arrives.",
         Reason.TRAP_PFE: trapped,
         Reason.TRAP_FPP: trapped,
@@ -79,10 +126,3 @@ def _on_borderline(row: Mapping[str, Any]) -> str:
     if row["borderline"] and row["xi_stable"] == 0:
         return "Both optima are 0 and the pseudo-load is close to 1: the queue is borderline."
     return ""
-
-
-def _number(value: float) -> str:
-    """Eight digits, and more where those would hide which side of 1 it is on."""
-    if 0 < abs(value - 1) < 1e-6:
-        return f"{value:.{min(17, 3 - math.floor(math.log10(abs(value - 1))))}g}"
-    return f"{value:.8g}"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 VerdictName = Literal["undecided", "stable", "unstable", "critical", "error"]
-Decider = Literal["lp-sq", "lp-usq", "eta", "pfe", "fpp", "pti", "load", "buffer", "drift"]
+Decider = Literal["lp-sq", "lp-usq", "eta", "pfe", "fpp", "pti", "load", "buffer", "drift", "saturation"]
 VERDICTS = get_args(VerdictName)
 FIGURES = ("load", "pseudo_load", "xi_stable", "xi_unstable", "eta", "spectral_radius", "intensity")
 
@@ -31,11 +31,13 @@ class Reason(IntEnum):
 
     NONE, LP_SQ, LP_USQ, ETA, PFE, FPP, PTI, LOAD, BUFFER = range(9)
     LEVELS, EFFECTIVE_LOAD, NO_TRAFFIC, TRAP_PFE, TRAP_FPP = range(9, 14)
+    POOL_LOAD, WORK_BOUND, SATURATION = range(14, 17)
 
 
 DECIDED_BY: tuple[Decider | None, ...] = (
     *(None, "lp-sq", "lp-usq", "eta", "pfe", "fpp", "pti", "load", "buffer"),
     *("drift", "pfe", "load", "pfe", "fpp"),
+    *("drift", "drift", "saturation"),
 )
 
 

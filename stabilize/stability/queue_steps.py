@@ -10,6 +10,7 @@ from stabilize.effective_load.pseudo_load import PseudoLoad
 from stabilize.effective_load.with_rules import fixed_verdict, loads
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
+from stabilize.pools.doubts import UNKNOWN_TAIL
 from stabilize.stability.findings import (
     Findings,
     Reason,
@@ -24,10 +25,6 @@ from stabilize.stability.lp.closed_form import closed_form_verdicts
 
 # An error past this is a computation that failed, and no reason to call a queue critical.
 _WORST_ERROR = 1e-5
-_UNKNOWN_TAIL = (
-    'classes.{}.service: under "repeat-identical" the far tail decides, and that of this law is not known; '
-    "give it as `empirical` samples or a built-in law, or add `checkpoint` or `max_attempts`"
-)
 _NOT_INTEGRATED = "a service law could not be integrated accurately; give it as `empirical` samples"
 _INACCURATE = (
     "the effective load could not be found accurately enough, so there is no verdict; try `simulate`"
@@ -37,8 +34,10 @@ _INACCURATE = (
 def by_load(queue: Queue) -> Findings:
     """The load decides if no work is lost, or if none arrives."""
     load = queue.load()
-    if queue.conserves_work:
-        return decided(by_sign(load - 1, queue.load_error()), Reason.LOAD, load=load)
+    if queue.discipline.conserves_work:
+        verdicts = by_sign(load - 1, queue.load_error())
+        verdicts[queue.is_pool() & (load > 0)] = Verdict.UNDECIDED
+        return decided(verdicts, Reason.LOAD, load=load)
     return decided(np.where(load == 0, Verdict.STABLE, Verdict.UNDECIDED), Reason.NO_TRAFFIC, load=load)
 
 
@@ -72,7 +71,7 @@ def by_effective_load(queue: Queue) -> Findings:
     for k, (law, restart) in enumerate(zip(queue.services, queue.restarts, strict=True)):
         if grows_exponentially(restart):
             unknown_tail = np.isnan(law.decay_rate()) & preempted[:, k]
-            found = found.failing(unknown_tail, _UNKNOWN_TAIL.format(queue.classes[k]))
+            found = found.failing(unknown_tail, UNKNOWN_TAIL.format(queue.classes[k]))
     return found
 
 

@@ -1,9 +1,10 @@
 """The route to a verdict: for each kind of model and each method, its steps in order.
 
 Every verdict comes from `decide`, whether `classify` asks for it or a search does. The steps themselves are
-in `chain_steps` and `queue_steps`.
+in `chain_steps`, `queue_steps` and `pool_steps`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -26,6 +27,7 @@ from stabilize.stability.buffers import by_buffer
 from stabilize.stability.chain_steps import ChainCase
 from stabilize.stability.findings import Findings, Reason, Verdict, decided, gathered, is_sure, undecided
 from stabilize.stability.methods import Method, TowardsEdge
+from stabilize.stability.pool_steps import by_pool
 from stabilize.stability.steps import Step, always, if_open, if_sure, if_unsure, in_order
 
 
@@ -59,17 +61,21 @@ def _invalid(models: Model) -> Findings:
 
 
 def _queue(queue: Queue, method: Method) -> Findings:
-    """The load or the buffer decides where it can, under any method."""
+    """The load or the buffer decides where it can, and a pool has one route, under any method."""
 
-    def losing_work(queue: Queue) -> Findings:
+    def in_the_long_run(route: Callable[[Queue, Method], Findings], queue: Queue) -> Findings:
         groups = without_transients(queue)
-        return gathered(len(queue), ((rows, _by_method(live, method)) for rows, live in groups))
+        return gathered(len(queue), ((rows, route(live, method)) for rows, live in groups))
 
     if queue.buffer is not None:
         return by_buffer(queue)
-    if queue.is_pool().any():
-        return undecided(len(queue), load=queue.load())
-    return in_order(queue, always(queue_steps.by_load), if_open(losing_work))
+    is_pool = queue.needs_pool_route()
+    return in_order(
+        queue,
+        always(queue_steps.by_load),
+        Step(partial(in_the_long_run, by_pool), lambda found: found.is_open() & is_pool),
+        Step(partial(in_the_long_run, _by_method), lambda found: found.is_open() & ~is_pool),
+    )
 
 
 def _by_method(models: Model, method: Method) -> Findings:

@@ -6,9 +6,10 @@ import numpy as np
 
 from stabilize import limits
 from stabilize.disciplines import DISCIPLINES, FCFS, FCFS_RECLAIMED, Discipline
-from stabilize.errors import listed
+from stabilize.errors import listed, option
 from stabilize.files.models.arrivals import read_arrivals
 from stabilize.files.models.balance import probabilities
+from stabilize.files.models.caps import find_max
 from stabilize.files.models.fields import Field, Table, fold
 from stabilize.files.models.pools import check_pool_setting, read_pool
 from stabilize.files.models.restarts import check_setting, names_a_rule, read_restarts
@@ -29,7 +30,8 @@ UNLIMITED = ("unlimited", "inf", "infinite", "infinity", "∞")  # of a buffer
 def read_queue(model: Table, discrete: bool, override: str | None) -> dict[str, Any]:
     """The fields of a Queue. ``override`` replaces the model's own discipline."""
     if override is None and "discipline" not in model:
-        model.owner.refuse(f"`discipline` is missing; add it or pass --discipline: {', '.join(DISCIPLINES)}")
+        choices = ", ".join(DISCIPLINES)
+        model.owner.refuse(f"`discipline` is missing; add it or pass {option('discipline')}: {choices}")
     chosen = model["discipline"] if override is None else model.owner.child("discipline", override)
     discipline = DISCIPLINES[chosen.keyword(list(DISCIPLINES))]
     if discipline is FCFS and "reclaim" in model:
@@ -103,6 +105,11 @@ def _buffer(field: Field) -> Array | None:
 
 
 def _preemption(table: Table, service: Law, discrete: bool) -> Preemption:
+    if cap := find_max(table["service"]):
+        cap.refuse(
+            "lcfs-gpr needs a phase-type service, which a law that is cut off is not; remove this, or use "
+            "lcfs-repeat or lcfs-resume"
+        )
     orders = service.orders(discrete)
     if orders is None:
         table["service"].refuse(

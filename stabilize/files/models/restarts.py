@@ -36,6 +36,8 @@ def read_restarts(classes: list[Table], discipline: Discipline, *, reclaimed: bo
                 f"`on_preemption` is missing, and a higher class can preempt this one; {_CHOICES}, or is "
                 'not preempted once it has started ("never")',
             )
+    if not reclaimed:
+        _warn_of_idle_rules(classes, levels)
     return tuple(
         _restart(table, discipline, OnPreemption.RESUME, level)
         for table, level in zip(classes, levels, strict=True)
@@ -52,6 +54,22 @@ def _check_reclaimed(table: Table, discipline: Discipline) -> None:
             else ""
         )
         table["on_preemption"].refuse(f"`reclaim` preempts every job, this one too; {_CHOICES}{protection}")
+
+
+def _warn_of_idle_rules(classes: list[Table], levels: list[Array]) -> None:
+    """A restart rule on the top level suggests that the levels were numbered the other way round."""
+    if any(
+        isinstance(table["priority"].value, str) or len(n) > 1
+        for table, n in zip(classes, levels, strict=True)
+    ):
+        return  # other values of the parameters may put another class on top
+    top, last = np.min(levels), np.max(levels)
+    for table, level in zip(classes, levels, strict=True):
+        if level == top < last and "on_preemption" in table and not _says_never(table["on_preemption"]):
+            table["on_preemption"].note(
+                f"nothing preempts this class: the smallest `priority` is served first, and its is {top}. "
+                "If the larger number is meant to win, number the classes the other way round"
+            )
 
 
 def _says_never(field: Field) -> bool:
