@@ -30,6 +30,7 @@ from .screening.boundary import boundary as boundary
 from .screening.bulk import classify_many as classify_many
 from .screening.headroom import elasticities as elasticities
 from .screening.headroom import headroom as headroom
+from .screening.regions.cover import regions as regions
 from .screening.sweep import sweep as sweep
 from .simulation.simulate import Simulation as Simulation
 from .simulation.simulate import simulate as simulate

@@ -19,7 +19,7 @@ from stabilize.models.expression import CONSTANTS, Expression, parse
 from stabilize.numerics.dense import Array
 from stabilize.vocabulary import SYNONYMS
 
-_NEARLY_WHOLE = 1e-9
+NEARLY_WHOLE = 1e-9
 
 # Given the model and the position of the entry at fault, the problem and its remedy.
 Complaint = Callable[[int, tuple[int, ...]], str]
@@ -179,7 +179,7 @@ class Field:
 
     def number(self) -> Array:
         """Shape (1 or n,)."""
-        if isinstance(self.value, str) and _is_arithmetic(self.value):  # however it is laid out
+        if isinstance(self.value, str) and is_arithmetic(self.value):  # however it is laid out
             return self._finite(self._evaluated(self.value))
         values = self._numbers(self.value, 0)
         if values.size != len(values):
@@ -199,7 +199,7 @@ class Field:
 
     def are_whole(self, values: Array) -> Array:
         """For values that must be."""
-        whole = abs(values - np.round(values)) <= _NEARLY_WHOLE
+        whole = abs(values - np.round(values)) <= NEARLY_WHOLE
         self.context.fractional |= bool((~whole & np.isfinite(values)).any())
         return whole
 
@@ -265,7 +265,7 @@ class Field:
         return np.stack(np.broadcast_arrays(*parts), axis=1)
 
 
-def _is_arithmetic(text: str) -> bool:
+def is_arithmetic(text: str) -> bool:
     try:
         parse(text)
     except ModelError:
