@@ -19,6 +19,7 @@ from .optimization.optimize import Optimum as Optimum
 from .optimization.optimize import optimize as optimize
 from .plots.fit import plot_fit as plot_fit
 from .plots.path import plot_path as plot_path
+from .plots.regions import plot_regions as plot_regions
 from .plots.screening import plot_sweep as plot_sweep
 from .plots.slowdown import plot_slowdown as plot_slowdown
 from .plots.thresholds import plot_thresholds as plot_thresholds
@@ -31,6 +32,7 @@ from .screening.bulk import classify_many as classify_many
 from .screening.headroom import elasticities as elasticities
 from .screening.headroom import headroom as headroom
 from .screening.regions.cover import regions as regions
+from .screening.regions.tolerance import tolerance as tolerance
 from .screening.sweep import sweep as sweep
 from .simulation.simulate import Simulation as Simulation
 from .simulation.simulate import simulate as simulate

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stabilize.cli import analyze, classify, fit, optimize, prove, screen, simulate
+from stabilize.cli import analyze, classify, fit, optimize, prove, regions, screen, simulate
 from stabilize.cli.console import say, working
 from stabilize.cli.options import Command
 from stabilize.errors import StabilizeError, StabilizeWarning, naming_flags
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (classify, fit, screen, optimize, analyze, simulate, prove):
+for _module in (classify, fit, screen, regions, optimize, analyze, simulate, prove):
     for _command in _module.COMMANDS:
         app.command(cls=Command)(_command)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from stabilize import limits
 from stabilize.disciplines import DISCIPLINES
-from stabilize.errors import ModelError, located, quoted, suggestion, warn
+from stabilize.errors import ModelError, located, option, quoted, suggestion, warn
 from stabilize.files.models import queues, trees
 from stabilize.files.models.fields import Context, Field, Stacked, Table, match_name
 from stabilize.laws.law import Law
@@ -183,7 +183,7 @@ class Description:
         if kind == "queue":
             return Queue(**common, **queues.read_queue(table, discrete, self.discipline))
         if self.discipline is not None:
-            table["kind"].refuse("a tree chain has no discipline; leave --discipline out")
+            table["kind"].refuse(f"a tree chain has no discipline; leave {option('discipline')} out")
         return TreeChain(**common, **trees.read_tree_chain(table, discrete))
 
 
@@ -206,6 +206,12 @@ def _written_queue(document: dict[str, Any], table: Table, queue: Queue) -> dict
         if "on_preemption" in keys:  # it may be a rule of lcfs-gpr that was set aside
             keys["on_preemption"] = restart.on_preemption.value
     kept = {key: value for key, value in document.items() if key not in idle}
+    if queue.reclaim is not None:
+        reclaim = _values(table["reclaim"].table("rate", "downtime"))
+        if isinstance(downtime := reclaim["downtime"], Mapping) or {"ppf", "icdf"} & set(dir(downtime)):
+            kept["reclaim"] = reclaim | {
+                "downtime": _written_service(downtime, queue.reclaim.downtime, False)
+            }
     return kept | {"discipline": queue.discipline.name, "classes": classes}
 
 

@@ -29,7 +29,9 @@ def require_agreement(bounds: QueueBounds | TreeBounds) -> None:
         low, high = (ours.low, ours.high) if isinstance(ours, Interval) else (ours, ours)
         slack = _TOLERANCE * np.nan_to_num(abs(theirs), posinf=0)
         if ((low > theirs + slack) | (high < theirs - slack)).any():
-            raise NoProof(f"read with bounds, the model differs in its {subject}; write that in plain numbers")
+            raise NoProof(
+                f"read with bounds, the model differs in its {subject}; write that in plain numbers"
+            )
 
 
 def _of_tree(bounds: TreeBounds) -> Iterator[tuple[str, Any, Array]]:
@@ -46,7 +48,10 @@ def _of_queue(bounds: QueueBounds) -> Iterator[tuple[str, Any, Array]]:
     yield from (("`arrivals`", ours.bounds, D) for ours, D in zip(bounds.D, arrivals.D[0], strict=True))
     for k, own in enumerate(bounds.classes):
         subject = f"class {queue.classes[k]}"
-        yield subject, *(_figures(law, queue.discrete) for law in (_law(own.parts, queue.discrete), queue.services[k]))
+        yield (
+            subject,
+            *(_figures(law, queue.discrete) for law in (_law(own.parts, queue.discrete), queue.services[k])),
+        )
         for part in own.parts:
             if part.mean is not None:
                 yield subject, part.mean, _law([part], queue.discrete).mean

@@ -19,7 +19,7 @@ from stabilize.numerics.markov import reachable
 from stabilize.screening.regions.enclosures import Enclosure, constant, stack
 from stabilize.screening.regions.intervals import Interval, exactly
 from stabilize.screening.regions.laws import Part, read_law
-from stabilize.screening.regions.reader import NoProof, Reader, balances, known_table, total
+from stabilize.screening.regions.reader import NoProof, Reader, balances, known_table, names_in, total
 
 # All that is known here. Anything else means that there is no proof.
 _DISCIPLINES = (
@@ -100,9 +100,11 @@ def _arrivals(
         D = _rates(read, classes, 1)
         if not discrete:
             return constant(exactly([[[0.0]]])), D, []
+        totals = total(D).sum(axis=-1).at_least(1)
+        read.require(*balances(totals, 1.0, are_chances=True))
         # The ordinary reader takes a chance of no arrival within round-off of 0 for none.
         round_off = constant(Interval(np.full((1, 1, 1), -4 * EPS), np.zeros((1, 1, 1))))
-        return *_in_slots(read, (1 - total(D) + round_off).at_least(0), D, is_derived=True), []
+        return (1 - total(D) + round_off).at_least(0), [each / totals[..., None] for each in D], []
 
     table = known_table(model["arrivals"], "D0", "batches")
     listed = table["batches"].items(limits.RULES) if "batches" in table else []
@@ -112,21 +114,24 @@ def _arrivals(
     fields += [table["D0"]] if "D0" in table else []
     phases = np.arange(given.shape[-1])
     D = D or _rates(read, classes, len(phases))
+    written = fields if listed else [*fields, *(each["rate"] for each in classes)]
 
     if discrete:
         D0 = read.non_negative(given)
         if not listed:  # a row of D0 that sums to 1 leaves no room for the classes' rates
             has_room = (1 - D0.sum(axis=-1)).bounds.least > 2 * NOISE
             read.require(has_room | (total(D).high.sum(axis=-1) <= 2 * NOISE))
-        return *_in_slots(read, D0, D, is_derived=False), fields
+        totals = read.totals_of_one(stack([D0, *D]).sum(axis=-1).sum(axis=-1), written)[..., None]
+        return D0 / totals, [each / totals for each in D], fields
 
     # A diagonal is derived. If it is written too, it must balance its row, or that of the phase's generator.
     D0, diagonal = read.non_negative(given * (1 - np.eye(len(phases)))), given[..., phases, phases]
-    dues = [total([D0, *D]), *([] if listed else [D0])]
     surely, possibly = (diagonal.bounds.greatest == 0).all(axis=1), (diagonal.bounds.least == 0).all(axis=1)
-    for due in dues:
-        in_every_design, in_some = balances(-diagonal, due.sum(axis=-1), judged=due is dues[0])
-        surely, possibly = surely | in_every_design.all(axis=1), possibly | in_some.all(axis=1)
+    for rates, own in [(total([D0, *D]), written)] + [(D0, fields)] * (not listed):
+        due = rates.sum(axis=-1)
+        throughout, somewhere = balances(-diagonal, due, are_chances=False)
+        surely = surely | (throughout | read.sum_to(0, due, own)).all(axis=1)
+        possibly = possibly | somewhere.all(axis=1)
     read.require(surely, possibly)
     return D0, D, fields
 
@@ -137,20 +142,11 @@ def _rates(read: Reader, classes: list[Table], phases: int) -> list[Enclosure]:
     return [rate[..., None] * np.eye(phases) for rate in rates]
 
 
-def _in_slots(
-    read: Reader, D0: Enclosure, D: list[Enclosure], is_derived: bool
-) -> tuple[Enclosure, list[Enclosure]]:
-    """Chances per slot, scaled so that each row sums to 1. If D0 ``is_derived``, it is what D leaves."""
-    totals = total(D).sum(axis=-1).at_least(1) if is_derived else stack([D0, *D]).sum(axis=-1).sum(axis=-1)
-    read.require(*balances(totals, 1.0))
-    return D0 / totals[..., None], [each / totals[..., None] for each in D]
-
-
 def _class(read: Reader, table: Table, queue: Queue, k: int) -> ClassBounds:
     parts = read_law(read, table["service"], queue.discrete)
     keys: dict[str, Any] = {}
     if queue.preemptions and queue.preemptions[k].Q is not None:
-        keys["Q"] = read.probabilities(read.matrix(table["on_preemption"]))
+        keys["Q"] = read.probabilities(table["on_preemption"], is_matrix=True)
     if queue.priority_indices:
         _check_index(read, table, queue.priority_indices[k].expression.term, parts)
     if queue.restarts:
@@ -167,18 +163,13 @@ def _class(read: Reader, table: Table, queue: Queue, k: int) -> ClassBounds:
 
 def _check_index(read: Reader, table: Table, term: Any, parts: list[Part]) -> None:
     """A priority index must increase over its class's sizes. Constant factors and powers keep it so."""
-
-    def names(term: Any) -> set[str]:
-        head, rest = term
-        return {rest} if head == "name" else set() if head == "number" else set().union(*map(names, rest))
-
     while term[0] in (np.multiply, np.divide, np.power):
-        first, second = term[1][:: -1 if term[0] is np.multiply and "x" in names(term[1][1]) else 1]
-        if "x" in names(second):
+        first, second = term[1][:: -1 if term[0] is np.multiply and "x" in names_in(term[1][1]) else 1]
+        if "x" in names_in(second):
             break
         read.require(read.term(second).bounds.least > 0)  # so it has the sign that it has at the centre
         term = first
-    numbers = [read.entry(name) for name in names(term) - {"x"}]
+    numbers = [read.entry(name) for name in names_in(term) - {"x"}]
     numbers += [each for part in parts for each in (part.weight, *part.numbers.values())]
     if term != ("name", "x") and not all(each.is_fixed.all() for each in numbers):
         raise NoProof(table["priority_index"].message("it cannot be shown to increase in every design"))
@@ -190,7 +181,9 @@ def tree_bounds(read: Reader, tree: TreeChain) -> TreeBounds:
     A: dict[int, Interval] = {}
     for k in range(len(tree.symbols)):
         own = [r for r, top in enumerate(tree.tops) if top == k]
-        blocks = _blocks(read, [fields[r] for r in own], [tree.words[r] == (k,) for r in own], tree.discrete, 0)
+        blocks = _blocks(
+            read, [fields[r] for r in own], [tree.words[r] == (k,) for r in own], tree.discrete, 0
+        )
         A |= dict(zip(own, blocks, strict=True))
     if "root" in table:
         fields = [known_table(item, "becomes", "A")["A"] for item in table["root"].items(limits.RULES)]
@@ -200,7 +193,9 @@ def tree_bounds(read: Reader, tree: TreeChain) -> TreeBounds:
     return TreeBounds(tree, [A[r] for r in sorted(A)], root_A)
 
 
-def _blocks(read: Reader, fields: list[Field], idle: list[bool], discrete: bool, least: int) -> list[Interval]:
+def _blocks(
+    read: Reader, fields: list[Field], idle: list[bool], discrete: bool, least: int
+) -> list[Interval]:
     """The rules of one top. The ``idle`` ones leave the stack as it is. Totals count as ``least`` or more."""
     given = [read.matrix(field) for field in fields]
     phases = np.arange(given[0].shape[-1])
@@ -210,12 +205,14 @@ def _blocks(read: Reader, fields: list[Field], idle: list[bool], discrete: bool,
     ]
     totals = stack(blocks).sum(axis=-1).sum(axis=-1)
     if discrete:
-        totals = totals.at_least(least)
-        read.require(*balances(totals, 1.0))
+        totals = read.totals_of_one(totals.at_least(least), fields)
         return [(block / totals[..., None]).bounds for block in blocks]
     if any(idle):  # a negative diagonal must balance its row
-        diagonals = (block[..., phases, phases] for block, is_idle in zip(given, idle, strict=True) if is_idle)
+        diagonals = (
+            block[..., phases, phases] for block, is_idle in zip(given, idle, strict=True) if is_idle
+        )
         leaving = total([(-diagonal).at_least(0) for diagonal in diagonals])
-        surely, possibly = balances(leaving, totals)
+        surely, possibly = balances(leaving, totals, are_chances=False)
+        surely = surely | (read.sum_to(0, totals, fields) & (sum(idle) == 1))
         read.require(surely | (leaving.high == 0), possibly | (leaving.low == 0))
     return [block.bounds for block in blocks]

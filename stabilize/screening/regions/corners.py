@@ -1,7 +1,7 @@
 """Proof by the worst corner, for restart rules and priorities on one server.
 
-If no job draws a fresh size, is discarded or is protected, then more arrivals and longer jobs delay every job.
-So one queue that is heavier than every design of a box proves them all stable, and one that is lighter proves
+If no job draws a fresh size, is discarded or is protected, more arrivals and longer jobs help no job. So one
+queue that is heavier than every design of a box proves them all stable, and one that is lighter proves
 them unstable. docs/background/regions.md has the argument, and what breaks it.
 
 Phase changes and the work between checkpoints are not monotone. They may vary only together, as by a change
@@ -68,7 +68,7 @@ class Corners:
         each = zip(self._bounds.classes, self._bounds.model.restarts, self._preempted, strict=True)
         for own, restart, preempted in each:
             if preempted and restart.on_preemption not in (OnPreemption.IDENTICAL, OnPreemption.RESUME):
-                covered = 'beside other rules or priorities, proofs for ranges cover "repeat-identical" and "resume"'
+                covered = 'beside other rules or levels, proofs for ranges cover no fresh size and no "never"'
                 raise NoProof(own.table.get("on_preemption", None).message(covered))
             if preempted and bursty and own.restart_cost is not None and (own.restart_cost.high > 0).any():
                 cause = "with several arrival phases it can make more traffic help, so no corner is the worst"
@@ -125,7 +125,9 @@ class Corners:
         """
         own = self._bounds.classes[k]
         shares = stack([part.weight for part in own.parts])
-        inner = [next((part.numbers[key] for key in _CHANCES if key in part.numbers), None) for part in own.parts]
+        inner = [
+            next((part.numbers[key] for key in _CHANCES if key in part.numbers), None) for part in own.parts
+        ]
         totals = [np.ones(len(self._heaviest)) if x is None else self._end(x).sum(axis=1) for x in inner]
         weights = self._end(shares) * np.column_stack(totals)
         factor = weights.sum(axis=1)
@@ -140,7 +142,10 @@ class Corners:
         if own.restart_cost is not None:
             keys["restart_cost"] = self._time(own.restart_cost)
         if own.every is not None and own.save is not None:
-            keys["checkpoint"] = {"every": self._stacked(own.every.centre.middle), "cost": self._time(own.save)}
+            keys["checkpoint"] = {
+                "every": self._stacked(own.every.centre.middle),
+                "cost": self._time(own.save),
+            }
         return keys
 
     def _number(self, part: Part, key: str) -> Stacked:
@@ -150,7 +155,9 @@ class Corners:
         if key in _CHANCES:
             return Stacked(self._end(x) / self._end(x).sum(axis=1, keepdims=True))
         if key == "T":
-            faster = self._common_factor([(part.table[key], entry, 1) for entry in entries_of(part.table[key])])
+            faster = self._common_factor(
+                [(part.table[key], entry, 1) for entry in entries_of(part.table[key])]
+            )
             return Stacked(x.centre.middle * self._end(faster / self._pace, -1)[:, None, None])
         if key == "shape" and part.type in _SHAPES:
             return Stacked(self._end(x, _SHAPES[part.type]))

@@ -64,23 +64,28 @@ def regions(
 
 
 @dataclass(frozen=True)
-class Cover:
+class Result:
     table: pd.DataFrame
-    conclusion: str  # one sentence
+    conclusion: str  # for a reader
     interrupted: bool
 
 
 def cover(
     model: Model, ranges: Mapping[str, Any], coverage: float, budget: int, show: Callable[[float], None]
-) -> Cover:
+) -> Result:
     """``show`` is told the share that is settled, as it grows."""
     if not (isinstance(coverage, Real) and 0 < coverage <= 1):
-        raise StabilizeError(f"{option('coverage')} is {quoted(coverage)}; give a share above 0, and 1 at most")
+        raise StabilizeError(
+            f"{option('coverage')} is {quoted(coverage)}; give a share above 0, and 1 at most"
+        )
     check_budget(budget)
     spans = _spans(model, ranges)
     whole = [is_whole(model, span.name) for span in spans]
     spans = [replace(span, log=False) if own else span for span, own in zip(spans, whole, strict=True)]
-    if math.prod(value_count(span) for span, own in zip(spans, whole, strict=True) if own) > _MOST_WHOLE_VALUES:
+    if (
+        math.prod(value_count(span) for span, own in zip(spans, whole, strict=True) if own)
+        > _MOST_WHOLE_VALUES
+    ):
         raise StabilizeError(f"the ranges hold over {_MOST_WHOLE_VALUES:,} sets of whole values; narrow them")
     partition = Partition(Prover(model, [span.name for span in spans]), spans, whole)
 
@@ -94,7 +99,9 @@ def cover(
 
     refusal = partition.prover.refusal
     if refusal and not is_sure(partition.boxes.verdict).any() and not interrupted:
-        raise StabilizeError(located(model.source, f"there is no proof. {refusal}. `sweep` judges single designs"))
+        raise StabilizeError(
+            located(model.source, f"there is no proof. {refusal}. `sweep` judges single designs")
+        )
     if interrupted:
         warn("interrupted; the boxes that were not proved yet are undecided")
     elif len(rows):
@@ -102,14 +109,18 @@ def cover(
     if refusal:
         model.remark(f"some boxes have no proof. {refusal}")
     elif Verdict.ERROR in met:
-        model.remark("the ranges hold invalid designs, which stay undecided; `sweep` says what is wrong with them")
+        model.remark(
+            "the ranges hold invalid designs, which stay undecided; `sweep` says what is wrong with them"
+        )
     table = _table(partition)
-    return Cover(table, _conclusion(table), interrupted)
+    return Result(table, _conclusion(table), interrupted)
 
 
 def check_budget(budget: Any) -> None:
     if not (isinstance(budget, int | np.integer) and budget >= 1):
-        raise StabilizeError(f"{option('budget')} is {quoted(budget)}; give a whole number of boxes, 1 or more")
+        raise StabilizeError(
+            f"{option('budget')} is {quoted(budget)}; give a whole number of boxes, 1 or more"
+        )
 
 
 def _spans(model: Model, ranges: Mapping[str, Any]) -> list[Span]:
@@ -134,7 +145,7 @@ def _next_boxes(partition: Partition, coverage: float) -> np.ndarray:
     """The largest open boxes, and no more of them than it could take to reach the coverage."""
     volumes, rows = partition.boxes.volumes(), np.flatnonzero(partition.boxes.verdict == OPEN)
     wanted = volumes[rows].sum() - (1 - coverage)
-    rows = rows[np.argsort(-volumes[rows], kind="stable")][: partition.most_at_once]
+    rows = rows[np.argsort(-volumes[rows], kind="stable")][: partition.prover.most_at_once]
     if coverage == 1:
         return rows
     return rows[: np.searchsorted(np.cumsum(volumes[rows]), wanted) + 1 if wanted > _ROUNDING else 0]
@@ -148,7 +159,10 @@ def _table(partition: Partition) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for i, span in enumerate(partition.spans):
         kind = np.int64 if partition.whole[i] else float
-        columns |= {f"{span.name}_low": low[order, i].astype(kind), f"{span.name}_high": high[order, i].astype(kind)}
+        columns |= {
+            f"{span.name}_low": low[order, i].astype(kind),
+            f"{span.name}_high": high[order, i].astype(kind),
+        }
     columns["verdict"] = pd.array(np.array(VERDICTS)[verdicts], dtype=TEXT)
     columns["decided_by"] = pd.array(np.where(is_sure(verdicts), partition.prover.route, None), dtype=TEXT)
     table = pd.DataFrame(columns | {"share": boxes.volumes()[order]})
@@ -161,8 +175,8 @@ def _conclusion(table: pd.DataFrame) -> str:
     shares = table.groupby("verdict")["share"].sum()
     if len(shares) == 1 and shares.index[0] != "undecided":
         return f"Proved {shares.index[0]} throughout the ranges."
-    stable, unstable, undecided = (_percent(shares.get(each, 0)) for each in ("stable", "unstable", "undecided"))
-    return f"Of the ranges, {stable} is proved stable, {unstable} is proved unstable, and {undecided} is undecided."
+    stable, unstable, rest = (_percent(shares.get(each, 0)) for each in ("stable", "unstable", "undecided"))
+    return f"Of the ranges, {stable} is proved stable, {unstable} proved unstable, and {rest} undecided."
 
 
 def _percent(share: float) -> str:

@@ -114,6 +114,17 @@ def stack(parts: Sequence[Enclosure], axis: int = -1) -> Enclosure:
     return Enclosure(*(intervals.stack(each, axis) for each in fields))
 
 
+def concatenate(parts: Sequence[Enclosure]) -> Enclosure:
+    """Along the last axis."""
+
+    def joined(ends: Sequence[Array]) -> Array:
+        leading = np.broadcast_shapes(*(end.shape[:-1] for end in ends))
+        return np.concatenate([np.broadcast_to(end, (*leading, end.shape[-1])) for end in ends], axis=-1)
+
+    fields = zip(*((part.bounds, part.centre, part.slopes) for part in parts), strict=True)
+    return Enclosure(*(Interval(joined([x.low for x in xs]), joined([x.high for x in xs])) for xs in fields))
+
+
 def _narrowed(bounds: Interval, centre: Interval, slopes: Interval) -> Enclosure:
     """The bounds, cut down to the mean value form wherever both are known."""
     reach = exactly(slopes.greatest).sum(axis=0).high

@@ -3,7 +3,7 @@
 An interval with a NaN end stands for "nothing is known", as at a pole, and fails every comparison. Exact
 results stay exact, so that a rate whose range starts at 0 is not taken for a negative one.
 
-mpmath's `iv` does the same for one number at a time, which is far too slow here. The tests use it as the judge.
+mpmath's `iv` does the same for one number at a time, which is far too slow here; it judges the tests.
 Call everything under `np.errstate(all="ignore")`.
 """
 

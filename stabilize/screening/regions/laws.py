@@ -13,7 +13,7 @@ from stabilize.numerics.markov import reachable
 from stabilize.screening.regions import intervals
 from stabilize.screening.regions.enclosures import OPERATIONS, Enclosure, constant
 from stabilize.screening.regions.intervals import Interval, exactly
-from stabilize.screening.regions.reader import NoProof, Reader, balances, known_table
+from stabilize.screening.regions.reader import NoProof, Reader, balances, known_table, pinned
 
 _MOST_SIZES = 20_000  # in one listed law
 _LEAST_CV, _GREATEST_CV = 1e-6, 1e6  # as `files.models.services` has them
@@ -56,7 +56,7 @@ def _one(kind: str, table: Table, own_mean: Interval | None, /, **numbers: Enclo
 
 
 def _mixture(read: Reader, table: Table, discrete: bool) -> list[Part]:
-    weights = read.probabilities(read.vector(table["weights"]))
+    weights = read.probabilities(table["weights"], is_matrix=False)
     return [
         replace(part, weight=weights[..., c] * part.weight)
         for c, item in enumerate(table["components"].items(limits.PHASES))
@@ -76,7 +76,7 @@ def _erlang(read: Reader, table: Table, discrete: bool) -> list[Part]:
 
 def _hyperexponential(read: Reader, table: Table, discrete: bool) -> list[Part]:
     means = 1 / read.within(read.vector(table["rates"]), 1 / limits.MAGNITUDE)
-    weights = read.probabilities(read.vector(table["probabilities"]))
+    weights = read.probabilities(table["probabilities"], is_matrix=False)
     return [
         replace(*_stages(table, np.ones(1), means[..., c]), weight=weights[..., c])
         for c in range(means.shape[-1])
@@ -90,16 +90,17 @@ def _geometric(read: Reader, table: Table, discrete: bool) -> list[Part]:
 
 
 def _phase_type(read: Reader, table: Table, discrete: bool) -> list[Part]:
-    alpha, T = read.probabilities(read.vector(table["alpha"])), read.matrix(table["T"])
+    alpha, T = read.probabilities(table["alpha"], is_matrix=False), read.matrix(table["T"])
     phases = np.arange(T.shape[-1])
     identity = np.eye(len(phases))[None]
     moves = read.non_negative(T if discrete else T * (1 - identity))
     onward = moves.sum(axis=-1)
     leaving = onward.like(1.0) if discrete else -T[..., phases, phases]
-    left_over = (leaving - onward).bounds
+    never_ends_here = read.sum_to(int(discrete), onward, [table["T"]])
+    left_over = pinned(leaving - onward, never_ends_here, 0).bounds
 
     # The moves may exceed the rate of leaving by rounding only, and then the row is balanced.
-    surely, possibly = balances(onward, leaving)
+    surely, possibly = balances(onward, leaving, are_chances=discrete)
     read.require(surely | (left_over.low >= 0), possibly | ~(left_over.high < 0))
     if discrete:
         T = moves / onward.at_least(1)[..., None]
@@ -131,7 +132,7 @@ def _empirical(read: Reader, table: Table, discrete: bool) -> list[Part]:
 
 
 def _pmf(read: Reader, table: Table, discrete: bool) -> list[Part]:
-    weights = read.probabilities(read.vector(table["probabilities"]))
+    weights = read.probabilities(table["probabilities"], is_matrix=False)
     return _listed(read, table, constant(exactly([np.arange(weights.shape[-1]) + 1])), weights, discrete)
 
 

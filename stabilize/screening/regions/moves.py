@@ -1,7 +1,7 @@
 """Bounds on a model as bounds on the moves of a tree chain.
 
 Only the jump chain matters, so chances and rates may stand side by side. Symbol k is a job of class k that
-has yet to draw its service. One move later it is a symbol of its own for a service phase, or for listed sizes.
+has yet to draw its service. One move later it is a symbol of its own for a service phase or for listed sizes.
 """
 
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ def restarting_box(read: Reader, bounds: QueueBounds) -> Box:
         others = [part for part in own.parts if not any(part is each for each in listed)]
         laws = [(part.weight.bounds, _phases(read, part)) for part in others]
         order = sum(law.exits.shape[-1] for _, law in laws)
-        if own.Q is not None and own.Q.shape[-1] != order or (queue.preemptions and order > limits.PHASES):
+        if (own.Q is not None and own.Q.shape[-1] != order) or (queue.preemptions and order > limits.PHASES):
             read.require(np.array([False]), np.array([False]))
             continue
         moves += _phase_moves(bounds, k, symbols, laws, rule, own, queue.discrete)
@@ -70,7 +70,9 @@ def conserving_box(read: Reader, bounds: QueueBounds) -> Box:
         laws = []
         for part in own.parts:
             law = _phases(read, part) if part.mean is None else _exponential(part.mean)
-            faster = Phases(law.alpha, law.moves * bounds.servers[:, None, None], law.exits * bounds.servers[:, None])
+            faster = Phases(
+                law.alpha, law.moves * bounds.servers[:, None, None], law.exits * bounds.servers[:, None]
+            )
             laws.append((part.weight.bounds, faster))
         moves += _phase_moves(bounds, k, symbols, laws, "resume", own, discrete=False)
         symbols += sum(law.exits.shape[-1] for _, law in laws)
@@ -97,7 +99,9 @@ def _phases(read: Reader, part: Part) -> Phases:
     # In discrete time, phase j is the j-th slot of the service.
     sizes = read.shared(numbers["samples"].low)
     slots = np.arange(1, _checked_order(sizes.max()) + 1)[:, None]
-    ends, goes_on = ((numbers["weights"][:, None] * chosen).sum(axis=-1) for chosen in (sizes == slots, sizes > slots))
+    ends, goes_on = (
+        (numbers["weights"][:, None] * chosen).sum(axis=-1) for chosen in (sizes == slots, sizes > slots)
+    )
     exits = _hazard(ends, goes_on)
     onward = (1 - exits).at_least(0)
     return Phases(exactly(np.eye(1, len(slots))), onward[..., None] * np.eye(len(slots), k=1), exits)
@@ -181,7 +185,9 @@ def _attempt_moves(read: Reader, bounds: QueueBounds, k: int, top: int, part: Pa
         both = intervals.matrix_power(joined(D0, identity), read.shared(sizes.low).astype(np.int64) - 1)
     else:
         leaving = intervals.stack([D0, *(D.bounds for D in bounds.D)], axis=-1).sum(axis=-1).sum(axis=-1)
-        both = intervals.matrix_exponential(joined(D0 - leaving[..., None] * identity, zeros) * sizes[..., None, None])
+        both = intervals.matrix_exponential(
+            joined(D0 - leaving[..., None] * identity, zeros) * sizes[..., None, None]
+        )
     F, C = both[..., :m, :m], both[..., :m, m:]
     F = Interval(F.low, np.minimum(F.high, 1))
     C = Interval(C.low, np.minimum(C.high, sizes.high[..., None, None]))

@@ -12,8 +12,6 @@ from stabilize.stability.distance import gauge
 from stabilize.stability.findings import Verdict
 
 OPEN = -1  # in place of a verdict, for a box that has not been examined
-_MOST_AT_ONCE = 128
-_MOST_ENTRIES = 2**14  # of the model's arrays, in all the boxes that are examined at once
 _NARROWEST = 2.0**-40  # of a range
 # A side is halved mainly for how much the verdict's figure changes along it. This much goes by its width,
 # so that what a few designs do not show, such as a spike, is closed in on all the same.
@@ -40,8 +38,6 @@ class Partition:
         cells = np.indices(tuple(counts)).reshape(len(counts), -1).T
         self.boxes = Boxes(cells / counts, (cells + 1) / counts, np.full(len(cells), OPEN))
         self.examined = 0
-        entries = sum(array.size for array in prover.model.arrays())
-        self.most_at_once = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_AT_ONCE))
 
     def ends(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """The least and the greatest values of the parameters in these boxes."""
@@ -68,7 +64,9 @@ class Partition:
         proofs = self.prover.prove(low, high, agreed)
         unanswered = proofs.valid & (agreed == Verdict.ERROR)
         if unanswered.any():
-            self.prover.refusal = self.prover.refusal or reading.error.reshape(len(rows), -1)[unanswered][0, 0]
+            self.prover.refusal = (
+                self.prover.refusal or reading.error.reshape(len(rows), -1)[unanswered][0, 0]
+            )
 
         sides = self._sides_to_halve(stop - start, excess)
         halved = ~proofs.proved & ~proofs.hopeless & ~unanswered & (sides >= 0)

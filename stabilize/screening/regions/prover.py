@@ -23,6 +23,9 @@ from stabilize.stability.lp.box import Box, proves
 from stabilize.stability.methods import Method
 from stabilize.stability.routes import findings_of
 
+_MOST_AT_ONCE = 128
+_MOST_ENTRIES = 2**15  # of the model's arrays, in all the boxes that are examined at once
+
 
 class Proofs(NamedTuple):
     """An entry for each box."""
@@ -41,6 +44,9 @@ class Prover:
         self.route = _route(model)  # as the column `decided_by` has it
         self.attempts = 0  # the programs, or the corners, that were solved
         self.refusal: str | None = None  # why some boxes cannot be proved, however small
+        entries = sum(array.size for array in model.arrays())
+        self.most_at_once = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_AT_ONCE))
+        self._checked: set[tuple[bytes, ...]] = set()
 
     def designs(self, points: Array) -> Model:
         """A stack, with a model for each row of values."""
@@ -69,8 +75,7 @@ class Prover:
         problem = self._problem(read, bounds, verdicts) if read.valid.any() else None
         proved, rows = np.zeros(len(low), bool), np.flatnonzero(read.valid & is_sure(verdicts))
         if len(rows):
-            centre = (low[rows[:1]] + high[rows[:1]]) / 2
-            require_agreement(_bounds(Reader(self._description, self.names, centre, centre), self.designs(centre)))
+            self._check_reading((low[rows[:1]] + high[rows[:1]]) / 2, tuple(read.shape))
             self.attempts += len(rows)
             if isinstance(problem, Box):
                 proved[rows] = proves(problem.take(rows), np.where(verdicts[rows] == Verdict.STABLE, 1, -1))
@@ -79,6 +84,13 @@ class Prover:
             else:
                 proved[rows] = verdicts[rows] == Verdict.STABLE
         return Proofs(proved, read.valid, read.hopeless)
+
+    def _check_reading(self, centre: Array, shape: tuple[bytes, ...]) -> None:
+        """Once for each shape of the model."""
+        if shape not in self._checked:
+            read = Reader(self._description, self.names, centre, centre)
+            require_agreement(_bounds(read, self.designs(centre)))
+            self._checked.add(shape)
 
     def _problem(self, read: Reader, bounds: QueueBounds | TreeBounds, verdicts: Array) -> Box | Model | None:
         """What is left to solve: the box program, the verdicts of the corners, or nothing."""

@@ -16,12 +16,21 @@ from stabilize import limits
 from stabilize.errors import fold
 from stabilize.files.matlab.typed import is_matrix_text, parse_matrix
 from stabilize.files.models.balance import NOISE, ROUNDING
-from stabilize.files.models.fields import NEARLY_WHOLE, Context, Field, Table, is_arithmetic, match_name
+from stabilize.files.models.fields import (
+    NEARLY_WHOLE,
+    Context,
+    Field,
+    Table,
+    as_float,
+    is_arithmetic,
+    match_name,
+)
 from stabilize.files.models.schema import Description
 from stabilize.models.expression import CONSTANTS, parse
 from stabilize.numerics.dense import Array
-from stabilize.screening.regions.enclosures import OPERATIONS, Enclosure, constant, stack, variable
-from stabilize.screening.regions.intervals import typed
+from stabilize.screening.regions.enclosures import OPERATIONS, Enclosure, concatenate, constant, variable
+from stabilize.screening.regions.identities import PRIME, hashed, residue
+from stabilize.screening.regions.intervals import Interval, typed
 
 # A product of powers: the exponent of each factor that varies. A factor is a term of an expression.
 Powers = dict[Any, float]
@@ -46,10 +55,12 @@ class Reader:
         self.table, _ = description.outline(context)
         self.valid = np.ones(len(low), bool)  # every design in the box is
         self.hopeless = np.zeros(len(low), bool)  # no design in it is
+        self.shape: list[bytes] = []  # the numbers that `shared` has given
         self._definitions, self._names = context.definitions, names
         self._parameters = {name: variable(low, high, i) for i, name in enumerate(names)}
+        self._residues: dict[str, int] = {}
         for name in self._definitions:  # even an idle one must be a finite number
-            self._finite(self.term(("name", name)))
+            self._finite(self._parameter(name))
 
     def require(self, surely: Array, possibly: Array | None = None) -> None:
         """Note where a rule holds throughout a box, and where it may hold in some part of it."""
@@ -79,7 +90,14 @@ class Reader:
         entries = entries_of(field)
         if all(isinstance(each, Real) for each in entries):
             return constant(typed([entries]))
-        return self._finite(stack([self.entry(each) for each in entries]))
+        # Entries that differ only in their numbers, such as 2.5/speed and 4/speed, are bounded together.
+        alike: dict[Any, dict[int, list[float]]] = {}
+        for position, entry in enumerate(entries):
+            numbers: list[float] = []
+            alike.setdefault(_without_numbers(_term_of(entry), numbers), {})[position] = numbers
+        parts = [self._terms(form, np.array(list(rows.values()))) for form, rows in alike.items()]
+        positions = [position for rows in alike.values() for position in rows]
+        return self._finite(concatenate(parts)[..., np.argsort(positions)])
 
     def matrix(self, field: Field) -> Enclosure:
         flat = self.vector(field)
@@ -100,6 +118,7 @@ class Reader:
         first = values[self.valid.argmax()]
         if (values[self.valid] != first).any():
             raise Mixed(np.unique(values, axis=0, return_inverse=True)[1].ravel())
+        self.shape.append(first.tobytes())
         return first
 
     def non_negative(self, x: Enclosure) -> Enclosure:
@@ -107,25 +126,39 @@ class Reader:
         noise = NOISE * x.bounds.least.max(axis=-1, keepdims=True) if len(x.shape) > 1 else 0
         return self.within(x, -noise).at_least(0)
 
-    def probabilities(self, x: Enclosure) -> Enclosure:
+    def probabilities(self, field: Field, *, is_matrix: bool) -> Enclosure:
         """A vector, or the rows of a matrix, scaled to sum to 1."""
-        x = self.non_negative(x)
-        totals = x.sum(axis=-1)
-        self.require(*balances(totals, 1.0))
-        return x / totals[..., None]
+        x = self.non_negative(self.matrix(field) if is_matrix else self.vector(field))
+        return x / self.totals_of_one(x.sum(axis=-1), [field])[..., None]
+
+    def totals_of_one(self, totals: Enclosure, fields: Sequence[Field]) -> Enclosure:
+        """Require these totals, which are the row sums of the fields, to be 1 but for rounding."""
+        totals = pinned(totals, self.sum_to(1, totals, fields), 1)
+        self.require(*balances(totals, 1.0, are_chances=True))
+        return totals
+
+    def sum_to(self, value: int, totals: Enclosure, fields: Sequence[Field]) -> Array:
+        """For each of the totals: whether it varies as bounded, while its row of the fields has this sum."""
+        varies = ~totals.is_fixed.all(axis=0)
+        sums = np.zeros(varies.size, object)
+        for field in fields if varies.any() else ():
+            residues = np.array(
+                [residue(_term_of(each), self._residue) for each in entries_of(field)], object
+            )
+            sums += residues if len(residues) == 1 else residues.reshape(len(sums), -1).sum(axis=1)
+        return varies & (sums % PRIME == value).reshape(varies.shape)
 
     def entry(self, value: Any) -> Enclosure:
         """One number or expression."""
-        if not isinstance(value, str):
-            return constant(typed([value]))
-        expression = parse(value)
-        for name in expression.names:  # first, so that the depths of parameters do not add up
-            self.term(("name", name))
-        return self.term(expression.term)
+        return self.term(_term_of(value))
+
+    def term(self, term: Any) -> Enclosure:
+        numbers: list[float] = []
+        return self._terms(_without_numbers(term, numbers), np.array([numbers]))[..., 0]
 
     def powers(self, value: Any) -> Powers:
         """Two entries with the same powers are exactly in proportion throughout each box."""
-        return self._powers(parse(value).term) if isinstance(value, str) else {}
+        return self._powers(_term_of(value))
 
     def _finite(self, x: Enclosure) -> Enclosure:
         self.require(x.bounds.greatest <= limits.MAGNITUDE, ~np.isnan(x.low) | ~x.is_fixed)
@@ -136,19 +169,40 @@ class Reader:
         name = match_name(word, self._definitions)
         return None if word in CONSTANTS and name != word else name
 
-    def term(self, term: Any) -> Enclosure:
-        head, rest = term
-        if head == "number":
-            return constant(typed([float(rest)]))
-        if head == "name":
-            if (name := self._parameter_named(rest)) is None:
-                return constant(typed([CONSTANTS[rest]]))
-            if name not in self._parameters:
-                self._parameters[name] = self.number(self._definitions[name])
-            return self._parameters[name]
-        if head not in OPERATIONS:
-            raise NoProof(f"the function {head.__name__} cannot be bounded")
-        return OPERATIONS[head](*map(self.term, rest))
+    def _parameter(self, word: str) -> Enclosure:
+        if (name := self._parameter_named(word)) is None:
+            return constant(typed([CONSTANTS[word]]))
+        if name not in self._parameters:
+            self._parameters[name] = self.term(self._definition(name))
+        return self._parameters[name]
+
+    def _residue(self, word: str) -> int:
+        name = self._parameter_named(word)
+        if name is None or name in self._names:
+            return hashed(name is None, name or word)
+        if name not in self._residues:
+            self._residues[name] = residue(self._definition(name), self._residue)
+        return self._residues[name]
+
+    def _definition(self, name: str) -> Any:
+        value = self._definitions[name].value
+        return _term_of(value if is_arithmetic(str(value)) else entries_of(self._definitions[name])[0])
+
+    def _terms(self, form: Any, numbers: Array) -> Enclosure:
+        """Shape (1 or n, len(numbers)): the term of this form with each row of numbers."""
+        each = np.zeros(len(numbers), int)
+        # Looked up first, so that the depths of parameters that refer to each other do not add up.
+        known = {name: self._parameter(name)[..., None][..., each] for name in names_in(form)}
+
+        def bounded(term: Any) -> Enclosure:
+            head, rest = term
+            if isinstance(head, str):
+                return known[rest] if head == "name" else constant(typed(numbers[None, :, rest]))
+            if head not in OPERATIONS:
+                raise NoProof(f"the function {head.__name__} cannot be bounded")
+            return OPERATIONS[head](*map(bounded, rest))
+
+        return bounded(form)
 
     def _powers(self, term: Any) -> Powers:
         head, rest = term
@@ -156,16 +210,33 @@ class Reader:
             return {}
         if head == "name":
             name = str(self._parameter_named(rest))
-            if name in self._names:
-                return {name: 1}
-            (definition,) = entries_of(self._definitions[name])
-            return self.powers(definition)
+            return {name: 1} if name in self._names else self._powers(self._definition(name))
         first, last = self._powers(rest[0]), self._powers(rest[-1])
         if head in (np.multiply, np.divide):
             return combined(first, last, 1 if head is np.multiply else -1)
         if head in (np.add, np.subtract, np.negative, np.positive) and first == last:
             return first
         return {term: 1}
+
+
+def _term_of(entry: Any) -> Any:
+    return parse(entry).term if isinstance(entry, str) else ("number", entry)
+
+
+def _without_numbers(term: Any, numbers: list[float]) -> Any:
+    """The term with each number moved to the list, and its position there in its place."""
+    head, rest = term
+    if head == "number":
+        numbers.append(as_float(rest))
+        return head, len(numbers) - 1
+    return term if head == "name" else (head, tuple(_without_numbers(each, numbers) for each in rest))
+
+
+def names_in(term: Any) -> set[str]:
+    head, rest = term
+    if isinstance(head, str):
+        return {rest} if head == "name" else set()
+    return set().union(*map(names_in, rest))
 
 
 def combined(first: Powers, second: Powers, exponent: int) -> Powers:
@@ -189,15 +260,28 @@ def entries_of(field: Field) -> list[Any]:
     return flat(field.value)
 
 
-def balances(found: Enclosure, due: Any, judged: bool = True) -> tuple[Array, Array]:
+def balances(found: Enclosure, due: Any, *, are_chances: bool) -> tuple[Array, Array]:
     """Whether totals are surely, and whether possibly, within rounding of what is due.
 
-    Totals that do not vary were judged by the ordinary reader, which allows short decimals more.
+    Chances that do not vary were judged by the ordinary reader, which allows short decimals more.
     """
     due = found.like(due)
-    gap, fixed = (found - due).bounds, found.is_fixed & due.is_fixed
-    surely = fixed | (gap.greatest <= ROUNDING * (1 - NOISE) * np.maximum(found.bounds.least, due.bounds.least))
-    return surely, fixed | ~(gap.least > ROUNDING * np.maximum(found.bounds.greatest, due.bounds.greatest))
+    gap, judged = (found - due).bounds, are_chances & found.is_fixed & due.is_fixed
+    least = np.maximum(found.bounds.least, due.bounds.least)
+    greatest = np.maximum(found.bounds.greatest, due.bounds.greatest)
+    return judged | (gap.greatest <= ROUNDING * (1 - NOISE) * least), judged | ~(
+        gap.least > ROUNDING * greatest
+    )
+
+
+def pinned(x: Enclosure, where: Array, value: float) -> Enclosure:
+    """With the entries that are known to equal the value, but for round-off that was set to 0."""
+
+    def put(ends: Interval, low: float, high: float) -> Interval:
+        return Interval(np.where(where, low, ends.low), np.where(where, high, ends.high))
+
+    bounds, centre = (put(each, value, value * (1 + limits.PHASES * NOISE)) for each in (x.bounds, x.centre))
+    return Enclosure(bounds, centre, put(x.slopes, 0, 0))
 
 
 def total(parts: Sequence[Enclosure]) -> Enclosure:
@@ -209,4 +293,6 @@ def known_table(field: Field, *keys: str) -> Table:
     for key, entry in field.entries().items():
         if entry.value is not None and fold(key) not in map(fold, keys):
             raise NoProof(entry.message("proofs for ranges do not cover this key"))
-    return Field({k: v for k, v in field.value.items() if v is not None}, field.path, field.context).table(*keys)
+    return Field({k: v for k, v in field.value.items() if v is not None}, field.path, field.context).table(
+        *keys
+    )

@@ -5,9 +5,9 @@ and near the fixed point at the middle rates. The test function joins the papers
 
     f = v[phase] + h(stack)[phase],      h(empty) = 0,      h(stack, k) = w_k + X_k h(stack)
 
-LP-SQ is the case in which w_k is δ_k in every phase. A move changes f by Δ + q·h, where h is that of the stack
-below the top, Δ is linear in (w, v), and q = X^(J)[j] - X_k[i]. Since q sums to 0, q·h is at most ½‖q‖₁ times
-the spread of h. docs/background/regions.md has the whole argument.
+LP-SQ is the case in which w_k is δ_k in every phase. A move changes f by Δ + q·h, where h is that of the
+stack below the top, Δ is linear in (w, v), and q = X^(J)[j] - X_k[i]. Since q sums to 0, q·h is at most ½‖q‖₁
+times the spread of h. docs/background/regions.md has the whole argument.
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +62,9 @@ def box_program(terms: Terms) -> Any:
     spread_holds = [x[a] - x[b] <= overlap * spread] if len(a) else []
     bounded_below = [x[buried] >= 0] if len(buried) else []
     normalised = [cp.sum(x[buried]) <= 1] if len(buried) else []
-    return cp.Problem(cp.Maximize(epsilon), [drifts, *spread_holds, *bounded_below, *normalised, epsilon <= 1])
+    return cp.Problem(
+        cp.Maximize(epsilon), [drifts, *spread_holds, *bounded_below, *normalised, epsilon <= 1]
+    )
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class Box:
     starts: Array  # (n, m), the phases of an empty stack that surely count towards the verdict
 
     def take(self, rows: Array) -> "Box":
-        rules, root = (replace(each, low=each.low[rows], high=each.high[rows]) for each in (self.rules, self.root))
+        rules, root = (
+            replace(each, low=each.low[rows], high=each.high[rows]) for each in (self.rules, self.root)
+        )
         return Box(self.symbols, rules, root, self.starts[rows])
 
 
@@ -170,7 +174,7 @@ def _fixed_point(box: Box, rates: Array) -> Array:
 
 def _proposals(terms: Terms) -> Array:
     """(n, x): HiGHS's point for each box, or NaN."""
-    count, moves, columns = terms.change.shape
+    count, _, columns = terms.change.shape
     uncertain = int((terms.rad > 0).any(axis=0).sum())
     if (len(terms.heads) + uncertain + terms.pairs.shape[1]) * (columns + 1 + uncertain) <= _MOST_DENSE:
         M, weights, place = margin_form(terms)
@@ -241,9 +245,14 @@ def holds(terms: Terms, x: Array, longest_word: int) -> Array:
 
 @lru_cache(maxsize=64)
 def _reach(
-    symbols: int, tops: tuple[int, ...], words: tuple[Word, ...], pushes: tuple[Word, ...], m: int, pattern: bytes
+    symbols: int,
+    tops: tuple[int, ...],
+    words: tuple[Word, ...],
+    pushes: tuple[Word, ...],
+    m: int,
+    pattern: bytes,
 ) -> tuple[Array, bool]:
-    """The heads that these moves reach from the empty stack, and whether they reach stacks of every height."""
+    """The heads that these moves reach from the empty stack, and whether stacks of every height are."""
     from scipy.sparse.csgraph import connected_components
 
     blocks = np.frombuffer(pattern, bool).reshape(-1, m, m)
