@@ -119,6 +119,18 @@ def _first(jobs: Array, lines: int, newest_first: bool) -> tuple[int, int]:
     return jobs[level]["newer"], level
 
 
+@helper
+def _drop_earliest(times: Array, count: int, earliest: float) -> float:
+    """Remove one from the first ``count`` times, and give the earliest of the rest."""
+    i, following = 0, np.inf
+    while times[i] != earliest:
+        i += 1
+    times[i] = times[count - 1]
+    for i in range(count - 1):
+        following = min(following, times[i])
+    return following
+
+
 @Kernel
 def _run(
     rows: Array,
@@ -169,13 +181,11 @@ def _run(
                 count, done = count - 1, done + 1
             else:
                 _rejoin(jobs, place, levels[k], newest_first)
-            end = remove(running, busy, i)
+            end = remove(running, busy, i) if busy > 1 else np.inf
             busy, held = busy - 1, held - slots[k]
         elif back <= now:
             # A server comes back.
-            down -= 1
-            returns[returns[: down + 1].argmin()] = returns[down]
-            back = returns[:down].min() if down > 0 else np.inf
+            back, down = _drop_earliest(returns, down, back), down - 1
         elif reclaim <= now:
             # Any one server is reclaimed, which changes nothing if it is down already.
             reclaim += reclaim_gap * rng.standard_exponential()
@@ -233,7 +243,8 @@ def _run(
                     victims += 1
                     running[i]["victim"] = victims
                     short -= running[i]["slots"]
-                victims = spare(running, busy, victims, -short)
+                if short < 0:
+                    victims = spare(running, busy, victims, -short)
             else:
                 # Nothing more can happen at this instant.
                 seen, place = count - busy == len(watched), 0

@@ -64,7 +64,7 @@ class Simulation(Counted):
         steps = pieces.segments(SEGMENTS, np.column_stack([np.diff(present), times]))
         self.drift = Estimate(*map(float, estimate(lambda s: s[:, 0] / s[:, 1], steps, confidence, False)))
         # Judged at a level of its own, so that the choice of a confidence does not change the warnings.
-        self._trend = Estimate(*estimate(lambda s: s[:, 0] / s[:, 1], steps, 0.95, False))
+        self._trend = Estimate(*map(float, estimate(lambda s: s[:, 0] / s[:, 1], steps, 0.95, False)))
         self._rising = bool(self._trend.low > 0 or pieces.present[-1] >= CROWD)
         self._steady = pieces.leaves_backlog_behind and not self._rising
         self.table = measures(model, pieces, confidence)
@@ -161,9 +161,9 @@ def simulate(
     """
     model = one_model(model, "simulate")
     events = whole(_as_int(events), "events", 1000, 10**13)
-    seed = np.random.default_rng().integers(2**63) if seed is None else seed_from(seed)
+    drawn = np.random.default_rng().integers(2**63) if seed is None else seed_from(seed)
     waiting = 0 if backlog is None else _backlog(model, _as_int(backlog))
-    request = Request(events, whole(seed, "seed", 0, 2**64 - 1), waiting)
+    request = Request(events, whole(drawn, "seed", 0, 2**64 - 1), waiting)
     if not isinstance(confidence, Real) or not 0.5 <= confidence < 1:
         raise StabilizeError(f"confidence: {quoted(confidence)} is not at least 0.5 and below 1; try 0.95")
     if isinstance(model, Queue):
