@@ -170,3 +170,7 @@ def test_a_zones_own_names_agree_with_the_standard_library(starts, place):
     with holding_warnings():
         log = read_log(frame, time="start", duration="end - start", time_zone=place)
     assert log.sizes == pytest.approx([60] * len(starts), abs=1e-5)
+
+
+def test_dates_that_were_saved_as_decimals(read):
+    assert read("day,at\n20250331.0,9:00\n20250401.0,9:00\n", duration=None, date="day").times[1] == 86_400

@@ -122,3 +122,7 @@ def test_a_second_list_of_jobs_is_pointed_out(read):
 def test_bad_json(read, text, message):
     with pytest.raises(ModelError, match=message):
         read(text)
+
+
+def test_dashes_under_a_title_are_no_rule(read):
+    assert read("Our jobs\n--- ----\nat,size_s\n0,1\n1,2\n").sizes.tolist() == [1, 2]

@@ -182,3 +182,9 @@ def test_no_column_is_blamed_for_a_coarse_clock(read, rate):
     others |= {f"turns{n}": rows % n for n in (2, 8)} | {"id": rows, "same": "x"}
     frame = pd.DataFrame({"at": random.exponential(1 / rate, 1000).cumsum() // 1, "size_s": 1, **others})
     assert read(frame).tied_by is None
+
+
+def test_a_condition_finds_accents_however_they_are_encoded(read):
+    log = "at,size_s,place\n0,1,caf\u00e9\n1,2,Cafe\u0301\n2,3,cafe\n"
+    for where in ("place=caf\u00e9", "place~fe\u0301"):
+        assert read(log, where=where).sizes.tolist() == [1, 2]

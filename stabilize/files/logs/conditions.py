@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from stabilize.errors import ModelError, listed, option, quoted, warn
+from stabilize.errors import ModelError, listed, option, printable, quoted, warn
 from stabilize.files.logs import columns
+from stabilize.files.logs.dates import lower_case
 from stabilize.files.logs.times import TimeReader, Times
 from stabilize.files.tables.sheets import as_texts
 from stabilize.numerics.dense import Array
@@ -37,7 +39,7 @@ def parse(where: str | Iterable[str] | None) -> list[Condition]:
 
 
 def _parse_one(text: object) -> Condition:
-    found = _CONDITION.fullmatch(text.strip()) if isinstance(text, str) else None
+    found = _CONDITION.fullmatch(printable(text.strip())) if isinstance(text, str) else None
     if found is None:
         raise ModelError(
             f"{option('where')} {quoted(text)}: write a column, one of =, !=, <, <=, >, >= and ~ (contains), "
@@ -54,12 +56,13 @@ def rows_that_meet(condition: Condition, reader: TimeReader) -> Array:
     sheet = reader.sheet
     column = columns.require(sheet, condition.column, option("where"))
     text = as_texts(column)
+    value = lower_case(pd.Series([condition.value]))[0].as_py()
     if condition.comparison in _ORDERINGS:
         met = _in_order(column, condition, reader)
     elif condition.comparison == "~":
-        met = text.str.lower().str.contains(condition.value.lower(), regex=False).to_numpy(bool)
+        met = np.asarray(pc.match_substring(lower_case(text), value))
     else:
-        met = _equal(text, condition.value) == (condition.comparison == "=")
+        met = _equal(text, value) == (condition.comparison == "=")
 
     needless = condition.comparison == "!=" and condition.value != "" and met.all()
     if needless or not met.any():
@@ -73,13 +76,14 @@ def rows_that_meet(condition: Condition, reader: TimeReader) -> Array:
 
 
 def _equal(text: pd.Series, value: str) -> Array:
-    """As text in any letter case, but 2 is also 2.0."""
-    equal = text.str.lower() == value.lower()
+    """As text in any letter case, but 2 is also 2.0. ``value`` is in lower case."""
+    equal = np.asarray(pc.equal(lower_case(text), value))
     if re.fullmatch(_NUMBER, value):
         decimal = text.str.replace(",", ".", regex=False) if "." in value else text
         numbers = decimal.where(decimal.str.fullmatch(_NUMBER)).astype(float)
-        equal |= (numbers == float(value)) & (numbers.abs() < 2**53)  # longer ones are names, and not exact
-    return np.asarray(equal.to_numpy(bool))
+        if abs(float(value)) < 2**53:  # a longer number is a name, and would be rounded
+            equal = equal | (numbers.to_numpy() == float(value))
+    return equal
 
 
 def _in_order(column: pd.Series, condition: Condition, reader: TimeReader) -> Array:

@@ -153,7 +153,10 @@ def _refuse_split_time(sheet: Sheet, column: pd.Series) -> None:
     if sheet.delimiter != SPACE or sheet.headed or sheet.sample is None:
         return
     place = list(sheet.header).index(column.name)
-    day, clock, *_ = [*sheet.sample.iloc[0, place : place + 2], "", ""]
+    first_row = sheet.sample.iloc[0].tolist()
+    if place + 1 >= len(first_row):
+        return
+    day, clock = first_row[place : place + 2]
     if ":" not in day and not day.isdigit() and dates.looks_like_date(day) and re.match(r"\d\d?:\d\d", clock):
         raise ModelError(
             f"{sheet.source}: field {place + 1} has only the date, and the time of day is the next; "

@@ -91,15 +91,15 @@ def read_sizes(reader: TimeReader, duration: str, unit: str | None, clock: Times
             )
     unitless = [times.label for times in read.values() if in_seconds and times.unit is None]
     seconds = np.where(np.isfinite(seconds), seconds, np.nan)
-    starts = _starts(expression, read, clock)
+    starts = _starts(expression.term, read, clock)
     if starts is None and expression.term[0] == "name" and read:
         starts = schedulers.starts(reader, next(iter(read.values())).label, clock)
     return Sizes(seconds, list(cells.values()), unitless, starts)
 
 
-def _starts(expression: Expression, read: dict[str, Times], clock: Times) -> Array | None:
+def _starts(term: Any, read: dict[str, Times], clock: Times) -> Array | None:
     """The second column of a difference, if it holds moments at or after the arrivals."""
-    head, terms = expression.term
+    head, terms = term
     if head is not np.subtract or len(read) != 2 or any(kind != "name" for kind, _ in terms):
         return None
     start = read[terms[1][1]]

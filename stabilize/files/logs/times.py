@@ -120,7 +120,10 @@ class TimeReader:
 
     def read_pair(self, days: pd.Series, clocks: pd.Series) -> Times:
         """From a column of dates and one of times of day."""
-        day = dates.from_typed(days) if days.dtype.kind == "M" else self._stamps(as_texts(days))
+        if days.dtype.kind == "M":
+            day = dates.from_typed(days)
+        else:  # a column of 20250331 with a gap in it is often saved as 20250331.0
+            day = self._stamps(as_texts(days).str.replace(r"^([0-9]{6,8})\.0$", r"\1", regex=True))
         if clocks.dtype.kind == "m":
             clock = replace(day, second=self.read(clocks, None, "").values)
         else:

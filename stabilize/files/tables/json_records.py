@@ -32,6 +32,7 @@ def read_json(lines: Iterator[str], top: list[str], source: str, purpose: Purpos
     lines = ("\n" if line.startswith(_COMMENTS) else line for line in lines)
     first, *second = islice((line for line in top if line.strip() and not line.startswith(_COMMENTS)), 2)
     by_line = first.lstrip().startswith("{") and all(line.startswith("{") for line in second)
+    values: Numbered
     if by_line:
         values = (
             (number, value) for number, line in enumerate(lines, 1) for value in _values(line, source, number)

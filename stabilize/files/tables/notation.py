@@ -6,6 +6,7 @@ is refused if they do not settle it.
 
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -55,9 +56,15 @@ class Notation:
     """How one table writes its numbers, judged by the columns that must hold numbers."""
 
     def __init__(self, sheet: Sheet, columns: list[pd.Series]) -> None:
-        self.sheet, self.marks = sheet, _marks(columns)
-        if not self.marks and sheet.delimiter not in (",", ""):
-            self.marks = _marks(column for _, column in sheet.cells.items())
+        self.sheet, self._columns = sheet, columns
+
+    @cached_property
+    def marks(self) -> dict[str, bool]:
+        """Looked for only once a cell is in doubt, since that may take a pass over the whole table."""
+        marks = _marks(self._columns)
+        if marks or self.sheet.delimiter in (",", ""):
+            return marks
+        return _marks(column for _, column in self.sheet.cells.items())
 
     def numbers(self, column: pd.Series, label: str) -> pd.Series:
         """Missing where a cell is no number; whole numbers stay whole. Indexed by the sheet's rows."""

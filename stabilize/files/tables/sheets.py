@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice, starmap, zip_longest
+from itertools import chain, islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -167,13 +167,14 @@ def gather(
     numbers = []
     sampled: dict[int, list[str]] = {}
 
-    def narrowed(number: int, row: list[str]) -> Row:
-        if len(sampled) < SAMPLE_ROWS:
+    def sampling(rows: Iterator[Row]) -> Iterator[Row]:
+        for number, row in islice(rows, SAMPLE_ROWS):
             sampled[number] = [cell[:_SAMPLED_CHARACTERS] for cell in row[:SAMPLE_COLUMNS]]
-        return number, [row[i] if i < len(row) else "" for i in places]
+            yield number, row
 
     if not purpose.whole:
-        rows = starmap(narrowed, rows)
+        rows = chain(sampling(rows), rows)
+        rows = ((number, [row[i] if i < len(row) else "" for i in places]) for number, row in rows)
     width = len(places)
     while (piece := list(islice(rows, _ROWS_AT_ONCE))) or not pieces:
         count += len(piece)

@@ -32,9 +32,6 @@ _W3C_HEADER = "#Fields:"
 
 def read_text_table(lines: Iterator[str], top: list[str], source: str, purpose: Purpose) -> Sheet:
     """``top`` holds the first of the lines."""
-    for place, line in enumerate(top[1:HEADER_WITHIN]):
-        if _RULE.fullmatch(line):
-            return sheets.from_rows(source, _under_rule(lines, place, line, source), purpose, "line", SPACE)
 
     def fit(delimiter: str) -> sheets.Fit:
         return sheets.find_header(_split(top, delimiter, source, strict=False), purpose)[0]
@@ -42,9 +39,15 @@ def read_text_table(lines: Iterator[str], top: list[str], source: str, purpose: 
     usual_limit = csv.field_size_limit(limits.FILE_BYTES)  # a log may hold whole prompts or stack traces
     try:
         delimiter = max(_SEPARATORS, key=fit)
-        if width := _width_at_spaces(top, fit(delimiter), purpose):
+        separated = fit(delimiter)
+        above_rule = next((i for i, line in enumerate(top[1:HEADER_WITHIN]) if _RULE.fullmatch(line)), None)
+        # Dashes may also underline the title of a table that has a separator.
+        if above_rule is not None and not (separated.names and _most_lines_have(top, delimiter)):
+            rows = _under_rule(lines, above_rule, top[above_rule + 1], source)
+            return sheets.from_rows(source, rows, purpose, "line", SPACE)
+        if width := _width_at_spaces(top, separated, purpose):
             return sheets.from_rows(source, _at_spaces(lines, width, source), purpose, "line", SPACE)
-        if fit(delimiter).cells == 1:  # in a single column, a comma is part of a number
+        if separated.cells == 1:  # in a single column, a comma is part of a number
             ends = {line.rstrip("\n")[-1:] for line in top}
             delimiter = ";" if ";" in ends else "," if "," in ends else "\t"
         rows = _split(lines, delimiter, source, strict=True)
@@ -72,6 +75,10 @@ def _split(lines: Iterable[str], delimiter: str, source: str, strict: bool) -> I
             raise ModelError(
                 f"{source}, line {number}: a quotation mark is not matched; correct it"
             ) from None
+
+
+def _most_lines_have(top: list[str], delimiter: str) -> bool:
+    return 2 * sum(delimiter in line for line in top) > len(top)
 
 
 def _under_rule(lines: Iterator[str], header: int, rule: str, source: str) -> Iterator[Row]:
