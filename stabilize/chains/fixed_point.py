@@ -3,40 +3,48 @@
 import numpy as np
 
 from stabilize.chains.chain import Chain, RuleTable
-from stabilize.numerics.dense import Array, add, add_product, clear, copy, factor, solve
-from stabilize.numerics.jit import Kernel, helper
+from stabilize.numerics.dense import Array, add, add_product, clear, copy, factor, row_sums, solve
+from stabilize.numerics.jit import helper
+from stabilize.numerics.lanes import TiledKernel, anywhere, negated, put, take, where, zeros
+from stabilize.numerics.per_model import is_shared
 
 _SETTLED = 1e-13  # the relative change in every entry
+_USUAL_SWEEPS = 100  # most models settle within so many
+_MOST_EXPECTED_SWEEPS = 400  # in judging whether the others are worth compiling for
 
 
 def start(chain: Chain) -> Array:
     """(n, K, m, m): stochastic, and positive only where G may be."""
-    return np.ascontiguousarray(chain.support / chain.support.sum(axis=3, keepdims=True))
+    support = (chain.support[:1] if is_shared(chain.support) else chain.support).astype(float)
+    even_rows = support / row_sums(support)[..., None]
+    return np.broadcast_to(even_rows, chain.support.shape).copy()
 
 
 def iterate(chain: Chain, X: Array, rows: Array, sweeps: int) -> Array:
     """Improve X in place for these models, for so many sweeps at most. Returns which have settled."""
-    settled = np.zeros(len(rows), bool)
-    if chain.phases == 1:
-        return ~settled
-    order = np.argsort(chain.table().tops, kind="stable")
-    # Most models settle within a hundred sweeps. The rest come back, and may then be worth compiling.
-    for part in (min(sweeps, 100), sweeps - 100):
-        if part > 0 and not settled.all():
-            steps = (~settled).sum() * min(part, 400) * chain.steps()
-            _iterate(steps, chain.A, order, chain.table(), X, rows, part, settled)
-    return settled
+    if chain.phases == 1:  # the only stochastic X is 1
+        return np.ones(len(rows), bool)
+    table, settled = chain.table(), np.zeros(len(chain), bool)
+    by_top = np.argsort(table.tops, kind="stable")
+    # In two goes, so that a few slow models can be compiled for, and hold up no tile of quick ones.
+    for part in (min(sweeps, _USUAL_SWEEPS), sweeps - _USUAL_SWEEPS):
+        if part > 0:
+            moving, expected = rows[~settled[rows]], min(part, _MOST_EXPECTED_SWEEPS)
+            _iterate.run(chain.steps(), moving, (chain.A,), table, by_top, part, X, settled, passes=expected)
+    return settled[rows]
 
 
 @helper
 def linearise(A: Array, table: RuleTable, X: Array, image: Array, P: Array, scratch: Array) -> None:
-    """For one model, the right side of the equation and P(X) (He and Li, (2.3) and (2.4))."""
-    (tops, _, starts, letters), m = table, X.shape[1]
+    """For one model or tile, the right side of the equation and P(X) (He and Li, (2.3) and (2.4))."""
+    tops, _, starts, letters = table
+    m = X.shape[1]
     clear(P)
     for k in range(len(X)):
         clear(image[k])
+    left, product = scratch[0], scratch[1]
     for r in range(len(tops)):
-        left, product = scratch[0], scratch[1]
+        # Down the rule's word, `left` is the law of the phase in which each symbol reaches the top.
         copy(A[r], left)
         for position in range(starts[r + 1] - 1, starts[r] - 1, -1):
             symbol = letters[position]
@@ -49,56 +57,69 @@ def linearise(A: Array, table: RuleTable, X: Array, image: Array, P: Array, scra
         add(1.0, left, image[tops[r]])
 
 
-@Kernel
+@TiledKernel
 def _iterate(
-    A: Array, order: Array, table: RuleTable, X: Array, rows: Array, sweeps: int, settled: Array
+    tiles: Array,
+    given: tuple[Array],
+    table: RuleTable,
+    by_top: Array,
+    sweeps: int,
+    all_X: Array,
+    settled: Array,
 ) -> None:
     """X_k ← (I - U)⁻¹B, where U gathers the rules whose word starts with k and B the others."""
-    (tops, _, starts, letters), m = table, X.shape[2]
-    U, B, leak = np.empty((m, m)), np.empty((m, m)), np.empty(m)
-    left, product = np.empty((m, m)), np.empty((m, m))
-    for index in range(len(rows)):
-        blocks, current = A[rows[index]], X[rows[index]]
-        for _ in range(0 if settled[index] else sweeps):
+    tops, _, starts, letters = table
+    m = all_X.shape[2]
+    U, B, leak = zeros(tiles, (m, m)), zeros(tiles, (m, m)), zeros(tiles, m)
+    left, product = zeros(tiles, (m, m)), zeros(tiles, (m, m))
+    for n in tiles:
+        A, X = take(given[0], n), take(all_X, n)
+        moving = True
+        for _ in range(sweeps):
             moved = False
-            clear(U)
-            clear(B)
-            for place in range(len(order)):
-                r = order[place]
-                k, bottom = tops[r], starts[r]
-                returns = bottom < starts[r + 1] and letters[bottom] == k
-                target, last = (U, bottom + 1) if returns else (B, bottom)
-                if last == starts[r + 1]:
-                    add(1.0, blocks[r], target)
-                elif last + 1 == starts[r + 1]:
-                    add_product(blocks[r], current[letters[last]], target)
+            for place in range(len(by_top)):
+                # Add A(k, J)X^(J) to B; or to U, without the word's first symbol, if that is k.
+                r = by_top[place]
+                k, bottom, end = tops[r], starts[r], starts[r + 1]
+                returns_to_k = bottom < end and letters[bottom] == k
+                target, lowest = (U, bottom + 1) if returns_to_k else (B, bottom)
+                if lowest == end:
+                    add(1.0, A[r], target)
+                elif lowest + 1 == end:
+                    add_product(A[r], X[letters[lowest]], target)
                 else:
-                    copy(blocks[r], left)
-                    for position in range(starts[r + 1] - 1, last, -1):
+                    copy(A[r], left)
+                    for position in range(end - 1, lowest, -1):
                         clear(product)
-                        add_product(left, current[letters[position]], product)
+                        add_product(left, X[letters[position]], product)
                         copy(product, left)
-                    add_product(left, current[letters[last]], target)
-                if place + 1 < len(order) and tops[order[place + 1]] == k:
+                    add_product(left, X[letters[lowest]], target)
+                if place + 1 < len(by_top) and tops[by_top[place + 1]] == k:
                     continue
+
+                # That was k's last rule. Solve, with Be for the row sums of I - U.
                 for i in range(m):
                     leak[i] = 0.0
                     for j in range(m):
                         leak[i] += B[i, j]
-                if factor(U, leak):
-                    solve(U, B)
-                    for i in range(m):
-                        total = 0.0
-                        for j in range(m):
-                            total += B[i, j]
-                        for j in range(m):
-                            entry = B[i, j] / total
-                            moved = moved or not abs(entry - current[k, i, j]) <= _SETTLED * entry
-                            current[k, i, j] = entry
-                else:
-                    moved = True
+                regular = factor(U, leak)
+                solve(U, B)
+
+                # Replace X_k, with its rows scaled to sum to 1.
+                replaced = moving & regular
+                moved |= negated(regular)
+                for i in range(m):
+                    total = 0.0
+                    for j in range(m):
+                        total += B[i, j]
+                    for j in range(m):
+                        entry = B[i, j] / total
+                        moved |= negated(abs(entry - X[k, i, j]) <= _SETTLED * entry)
+                        X[k, i, j] = where(replaced, entry, X[k, i, j])
                 clear(U)
                 clear(B)
-            if not moved:
-                settled[index] = True
+            moving &= moved
+            if not anywhere(moving):
                 break
+        put(all_X, n, X)
+        put(settled, n, where(moving, 0.0, 1.0))

@@ -10,7 +10,8 @@ from stabilize.chains.size import check_size
 from stabilize.chains.structure import Pruned, Root, Trapping, prune
 from stabilize.models.arrivals import Arrivals
 from stabilize.models.queue import Queue
-from stabilize.numerics.dense import EPS, Array, diagonal
+from stabilize.numerics.dense import EPS, Array, add_product, clear, copy, diagonal, side_by_side
+from stabilize.numerics.lanes import TiledKernel, put, take, zeros
 from stabilize.numerics.per_model import PerModel
 
 # In continuous time a service always has some chance of finishing, even if it underflows.
@@ -40,23 +41,18 @@ class Attempts(PerModel):
 
         In slots A(k, ∅) = F_k D0, and a batch may also come as a service ends: A(k, J) = F_k D_J.
         """
-        batches, D = self.arrivals.batches, self.arrivals.D[:, None]
+        batches = self.arrivals.batches
         count, classes, m, _ = self.F.shape
         rules: list[Rule] = []
         for k in range(classes):
-            rules += [Rule(k, (), False), *(Rule(k, (k, *batch), True) for batch in batches)]
-            rules += [Rule(k, batch, False) for batch in batches if self.discrete]
-        A = np.empty((count, classes, len(rules) // classes, m, m))
-        A[:, :, 0] = self.F @ self.arrivals.D0[:, None] if self.discrete else self.F
-        A[:, :, 1 : 1 + len(batches)] = self.C[:, :, None] @ D
-        if self.discrete:
-            A[:, :, 1 + len(batches) :] = self.F[:, :, None] @ D
-        return make_chain(
-            tuple(map(Symbol, self.classes)),
-            tuple(rules),
-            A.reshape(count, -1, m, m),
-            self.error + EPS * (m + 2),
-        )
+            rules.append(Rule(k, (), stays=False))
+            rules += [Rule(k, (k, *batch), stays=True) for batch in batches]
+            if self.discrete:
+                rules += [Rule(k, batch, stays=False) for batch in batches]
+        A = np.empty((count, len(rules), m, m))
+        given = self.F, self.C, self.arrivals.D0, self.arrivals.D
+        _blocks.run(len(rules) * m**3, count, given, self.discrete, A)
+        return make_chain(tuple(map(Symbol, self.classes)), tuple(rules), A, self.error + EPS * (m + 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +63,37 @@ class RepeatChain(Chain):
 
 
 def attempts_of(queue: Queue) -> Attempts:
+    """How an attempt of each class fares against the queue's arrivals. Raises if the chain is too large."""
     arrivals, classes = queue.arrivals, len(queue.classes)
-    check_size(classes, classes * (1 + len(arrivals.batches) * (1 + queue.discrete)), arrivals.phases)
+    rules_per_batch = 2 if queue.discrete else 1
+    check_size(classes, classes * (1 + rules_per_batch * len(arrivals.batches)), arrivals.phases)
     D0, leak = np.ascontiguousarray(arrivals.D0), arrivals.batch_rates()
     parts = [service.attempt(D0, leak, queue.discrete) for service in queue.services]
-    F, C = np.stack([part.F for part in parts], axis=1), np.stack([part.C for part in parts], axis=1)
-    if not queue.discrete:
+    F = side_by_side([part.F for part in parts])
+    C = side_by_side([part.C for part in parts])
+    if not queue.discrete and not F.min(initial=1) >= LEAST_CHANCE:
         np.maximum(diagonal(F), LEAST_CHANCE, out=diagonal(F))
-    return Attempts(
-        queue.classes, queue.discrete, arrivals, leak, F, C, np.max([p.error for p in parts], axis=0)
-    )
+    error = np.max([part.error for part in parts], axis=0)
+    return Attempts(queue.classes, queue.discrete, arrivals, leak, F, C, error)
+
+
+@TiledKernel
+def _blocks(tiles: Array, given: tuple[Array, ...], discrete: bool, all_A: Array) -> None:
+    """In the order of the rules of `Attempts.chain`."""
+    all_F, all_C, all_D0, all_D = given
+    A = zeros(tiles, all_A.shape[1:])
+    for n in tiles:
+        F, C, D0, D = take(all_F, n), take(all_C, n), take(all_D0, n), take(all_D, n)
+        for r in range(len(A)):
+            clear(A[r])
+        for k in range(len(F)):
+            first = k * (len(A) // len(F))
+            if discrete:
+                add_product(F[k], D0, A[first])
+            else:
+                copy(F[k], A[first])
+            for b in range(len(D)):
+                add_product(C[k], D[b], A[first + 1 + b])
+                if discrete:
+                    add_product(F[k], D[b], A[first + 1 + len(D) + b])
+        put(all_A, n, A)

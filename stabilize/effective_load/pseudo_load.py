@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabilize.chains.repeat import LEAST_CHANCE, Attempts
-from stabilize.numerics.dense import EPS, Array, factor, row_sums, solve
-from stabilize.numerics.jit import Kernel
+from stabilize.numerics.dense import EPS, Array, factor, solve
+from stabilize.numerics.lanes import TiledKernel, put, take, where, zeros
 from stabilize.numerics.per_model import PerModel
 
 # With a smaller chance that an attempt finishes, ρ₂ would show the floor under F, and is called infinite.
@@ -29,49 +29,64 @@ class PseudoLoad(PerModel):
 
 def pseudo_loads(attempts: Attempts) -> PseudoLoad:
     arrivals, F, C = attempts.arrivals, attempts.F, attempts.C
-    count, _, m, _ = F.shape
+    count, classes, m, _ = F.shape
     pops, spent = (F @ arrivals.D0[:, None], F + C) if attempts.discrete else (F, C)
-    value, h = np.zeros(count), np.zeros((count, m))
-    given = arrivals.D0, arrivals.D, attempts.leak, arrivals.theta, arrivals.rates
-    _pseudo_loads(F.size * (m + 8), (pops, row_sums(F), spent), given, value, h)
+    value, h = np.empty(count), np.empty((count, m))
+    given = F, pops, spent, arrivals.D0, arrivals.D, attempts.leak, arrivals.theta, arrivals.rates
+    _pseudo_loads.run(classes * m**2 * (m + 8), count, given, attempts.discrete, value, h)
     return PseudoLoad(attempts, value, h)
 
 
-@Kernel
-def _pseudo_loads(attempts: tuple[Array, ...], arrivals: tuple[Array, ...], value: Array, h: Array) -> None:
-    (F, ends, C), (D0, D, leaks, theta, rates) = attempts, arrivals
-    count, classes, m, _ = F.shape
-    N, leak, y, inflow = np.empty((m, m)), np.empty(m), np.empty((m, 1)), np.empty(m)
-    for n in range(count):
-        overflows = False
+@TiledKernel
+def _pseudo_loads(
+    tiles: Array, given: tuple[Array, ...], discrete: bool, values: Array, all_h: Array
+) -> None:
+    """In continuous time an attempt pops its job by F, and spends C. In slots, F·D0 and F + C stand in."""
+    all_F, all_pops, all_spent, all_D0, all_D, all_arriving, all_theta, all_rates = given
+    _, classes, m, _ = all_F.shape
+    leak, y, inflow, h = zeros(tiles, m), zeros(tiles, (m, 1)), zeros(tiles, m), zeros(tiles, m)
+    for n in tiles:
+        F, spent, D0, D = take(all_F, n), take(all_spent, n), take(all_D0, n), take(all_D, n)
+        arriving, theta, rates = take(all_arriving, n), take(all_theta, n), take(all_rates, n)
+        pops = take(all_pops, n) if discrete else F
+
+        # θ(-D0), as a sum of positive terms: the rate of arrivals that leave each phase behind.
+        all_inflow = 0.0
         for j in range(m):
-            inflow[j] = 0.0  # θ(-D0), as a sum of positive terms
-            for b in range(D.shape[1]):
+            inflow[j], h[j] = 0.0, 0.0
+            for b in range(len(D)):
                 for i in range(m):
-                    inflow[j] += theta[n, i] * D[n, b, i, j]
+                    inflow[j] += theta[i] * D[b, i, j]
+            all_inflow += inflow[j]
+
+        value, overflows = 0.0, False
         for k in range(classes):
             # y = (I - F)⁻¹Fe, so that h_k = -D0 y.
             for i in range(m):
-                y[i, 0], leak[i] = ends[n, k, i], 0.0
+                y[i, 0], leak[i] = 0.0, 0.0
                 for j in range(m):
-                    N[i, j] = F[n, k, i, j]
-                    leak[i] += C[n, k, i, j] * leaks[n, j]
+                    y[i, 0] += F[k, i, j]
+                    leak[i] += spent[k, i, j] * arriving[j]
+            N = pops[k]
             factor(N, leak)
             solve(N, y)
 
             # The class adds λ_k/(θh_k) to ρ₂.
-            served, begun = 0.0, 0.0
+            served = 0.0
             for i in range(m):
-                served, begun = served + inflow[i] * y[i, 0], begun + inflow[i]
-            overflows = overflows or served < _OVERFLOW * begun
-            share = rates[n, k] / served
-            value[n] += share
+                served += inflow[i] * y[i, 0]
+            overflows |= served < _OVERFLOW * all_inflow
+            share = rates[k] / served
+            value += share
+
+            # It adds h_k/(θh_k), with that weight, to h.
             for i in range(m):
-                entry = leaks[n, i] * y[i, 0]
+                entry = arriving[i] * y[i, 0]
                 for j in range(m):
-                    entry += D0[n, i, j] * (y[i, 0] - y[j, 0])
-                h[n, i] += share * (entry / served)
+                    entry += D0[i, j] * (y[i, 0] - y[j, 0])
+                h[i] += share * (entry / served)
+
         for i in range(m):
-            h[n, i] /= value[n]
-        if overflows:
-            value[n] = np.inf
+            h[i] /= value
+        put(all_h, n, h)
+        put(values, n, where(overflows, np.inf, value))

@@ -9,8 +9,8 @@ import numpy as np
 from stabilize import limits
 from stabilize.errors import ModelError
 from stabilize.laws.law import ORDERS, Attempt, Law
-from stabilize.numerics.dense import EPS, Array, factor, in_pieces, solve_transposed
-from stabilize.numerics.jit import Kernel
+from stabilize.numerics.dense import EPS, Array, clear, factor, in_pieces, solve_transposed
+from stabilize.numerics.lanes import TiledKernel, put, take, zeros
 from stabilize.numerics.markov import dominant_decay, occupation
 from stabilize.numerics.per_model import is_shared
 
@@ -43,9 +43,9 @@ class PhaseType(Law):
                 f"classes: arrival phases times service phases is {order:,} and the limit is "
                 f"{limits.SYSTEM_ORDER:,}; use fewer phases"
             )
-        F, C = np.zeros(D0.shape), np.zeros(D0.shape)
-        steps = count * order**2 * (order / 3 + phases + 4)
-        _kronecker(steps, self.alpha, self.T, self.exits, D0, leak, discrete, F, C)
+        F, C = np.empty(D0.shape), np.empty(D0.shape)
+        steps = order**2 * (order / 3 + phases + 4)
+        _kronecker.run(steps, count, (self.alpha, self.T, self.exits, D0, leak), discrete, F, C)
         return Attempt(F, C, np.full(count, EPS * (4 * order + 8)))
 
     def moments(self) -> tuple[Array, float]:
@@ -140,36 +140,49 @@ def _log_product(A: Array, B: Array) -> Array:
     return reduce(np.logaddexp, (column[:, None] + row for column, row in zip(A.T, B, strict=True)))
 
 
-@Kernel
-def _kronecker(
-    alpha: Array, T: Array, exits: Array, D0: Array, leaks: Array, discrete: bool, F: Array, C: Array
-) -> None:
+@TiledKernel
+def _kronecker(tiles: Array, given: tuple[Array, ...], discrete: bool, all_F: Array, all_C: Array) -> None:
     """With Z = (α⊗I)(-(T⊕D0))⁻¹, F = Z(t⊗I) and C = Z(e⊗I). In slots, I - T⊗D0 and Te stand in."""
-    count, m, _ = D0.shape
-    p = alpha.shape[1]
-    order = p * m
-    N, leak, Z, busy = np.empty((order, order)), np.empty(order), np.empty((order, m)), np.ones(p)
-    for n in range(count):
+    all_alpha, all_T, all_exits, all_D0, all_leaks = given
+    p, m = all_alpha.shape[1], all_D0.shape[1]
+    N, leak, Z_transposed = zeros(tiles, (p * m, p * m)), zeros(tiles, p * m), zeros(tiles, (p * m, m))
+    F, C, goes_on = zeros(tiles, (m, m)), zeros(tiles, (m, m)), zeros(tiles, p)
+    for n in tiles:
+        alpha, T, exits = take(all_alpha, n), take(all_T, n), take(all_exits, n)
+        D0, arriving = take(all_D0, n), take(all_leaks, n)
+
+        # The chain of the service's phase a and the arrivals' phase i, which an exit or an arrival ends.
+        clear(N)
+        clear(Z_transposed)
         for a in range(p):
-            if discrete:
-                busy[a] = 0.0
-                for b in range(p):
-                    busy[a] += T[n, a, b]
+            goes_on[a] = 0.0 if discrete else 1.0
+            for b in range(p if discrete else 0):
+                goes_on[a] += T[a, b]
             for i in range(m):
                 row = a * m + i
-                leak[row] = exits[n, a] + busy[a] * leaks[n, i]
-                for b in range(p):
+                leak[row] = exits[a] + goes_on[a] * arriving[i]
+                Z_transposed[row, i] = alpha[a]
+                if discrete:  # both phases move in each slot
+                    for b in range(p):
+                        for j in range(m):
+                            N[row, b * m + j] = T[a, b] * D0[i, j]
+                else:  # they move one at a time
+                    for b in range(p):
+                        N[row, b * m + i] = T[a, b]
                     for j in range(m):
-                        if discrete:
-                            N[row, b * m + j] = T[n, a, b] * D0[n, i, j]
-                        else:
-                            N[row, b * m + j] = D0[n, i, j] if a == b else T[n, a, b] if i == j else 0.0
-                for j in range(m):
-                    Z[row, j] = alpha[n, a] if i == j else 0.0
+                        N[row, a * m + j] = D0[i, j]
+
+        # The time that it spends in each of its states.
         factor(N, leak)
-        solve_transposed(N, Z)
-        for a in range(p):
-            for i in range(m):
-                for j in range(m):
-                    F[n, i, j] += Z[a * m + j, i] * exits[n, a]
-                    C[n, i, j] += Z[a * m + j, i] * busy[a]
+        solve_transposed(N, Z_transposed)
+
+        # Sum over the service's phases.
+        for i in range(m):
+            for j in range(m):
+                finished, spent = 0.0, 0.0
+                for a in range(p):
+                    finished += Z_transposed[a * m + j, i] * exits[a]
+                    spent += Z_transposed[a * m + j, i] * goes_on[a]
+                F[i, j], C[i, j] = finished, spent
+        put(all_F, n, F)
+        put(all_C, n, C)

@@ -17,6 +17,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,8 +25,8 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SECONDS_PER_STEP = 4e-7
-_PATIENCE = 0.5
+_SECONDS_PER_STEP = 4e-7  # as Python
+_PATIENCE = 0.5  # the seconds for which all kernels together may run as Python
 
 _helpers: dict[Callable[..., Any], bool] = {}  # whether numba has been told of it
 _lock = threading.RLock()
@@ -50,14 +51,22 @@ class Kernel:
         self._compiled: Any = None
 
     def __call__(self, steps: float, *arguments: Any) -> Any:
-        ready = _prepared(arguments)
-        if self._compiled is None and _interpreted + steps * _SECONDS_PER_STEP < _PATIENCE:
+        return self._run(self.interprets(steps), prepared(arguments))
+
+    def interprets(self, steps: float) -> bool:
+        """Whether a call of so many steps runs as Python."""
+        if self._compiled is None:
+            if _interpreted + steps * _SECONDS_PER_STEP < _PATIENCE:
+                return True
+            with _lock:
+                if self._compiled is None:
+                    self._compiled = _compile(self.body, _cache_folder(self.body))
+        return self._compiled is self.body  # as it is if NUMBA_DISABLE_JIT is set
+
+    def _run(self, as_python: bool, ready: tuple[Any, ...]) -> Any:
+        if as_python:
             return self._interpret(ready)
-        with _lock:
-            if self._compiled is None:
-                self._compiled = _compile(self.body, _cache_folder(self.body))
-        if (compiled := self._compiled) is self.body:  # NUMBA_DISABLE_JIT is set
-            return self._interpret(ready)
+        compiled = self._compiled
         try:
             if compiled.signatures:
                 return compiled(*ready)
@@ -97,18 +106,21 @@ def _types(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(numba.typeof, arguments))
 
 
-def _prepared(value: Any) -> Any:
+def prepared(value: Any) -> Any:
     """Arrays of one layout, so that one compilation serves. Named tuples are taken to be so already."""
     if type(value) is tuple:
-        return tuple(map(_prepared, value))
-    return np.require(value, requirements=["C", "W"]) if isinstance(value, np.ndarray) else value
+        return tuple(map(prepared, value))
+    if isinstance(value, np.ndarray) and not (value.flags.c_contiguous and value.flags.writeable):
+        return value.copy()
+    return value
 
 
 def _compile(body: Callable[..., Any], folder: Path | None) -> Any:
     import numba
     from numba.extending import register_jitable
 
-    for function, known in _helpers.items():
+    import_module("stabilize.numerics.vector_types")  # which teaches numba the functions of `lanes`
+    for function, known in list(_helpers.items()):
         if not known:
             register_jitable(error_model="numpy")(function)
             _helpers[function] = True
@@ -129,7 +141,7 @@ def _compile(body: Callable[..., Any], folder: Path | None) -> Any:
 
 def _digest(body: Callable[..., Any]) -> str:
     """numba watches only the kernel's own file; this also covers the helpers that it calls."""
-    files: set[str] = set()
+    files = {str(Path(__file__).with_name(name)) for name in ("lanes.py", "vector_types.py")}
     pending = [body]
     while pending:
         function = pending.pop()
@@ -144,7 +156,11 @@ def _cache_folder(body: Callable[..., Any]) -> Path | None:
     import platformdirs
 
     user = os.getuid() if hasattr(os, "getuid") else 0
-    roots = [os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir()]
+    roots = [os.environ.get("NUMBA_CACHE_DIR")]
+    # A user with no home has no cache: platformdirs then raises, or leaves the ~ in its answer.
+    with suppress(RuntimeError, KeyError, OSError):
+        if os.path.isabs(users_cache := platformdirs.user_cache_dir()):
+            roots.append(users_cache)
     homes = [Path(root, "stabilize").absolute() for root in roots if root]
     with suppress(OSError):
         homes.append(Path(tempfile.gettempdir(), f"stabilize-cache-{user}"))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stabilize.numerics.dense import EPS, Array, copy, diagonal, factor, solve_transposed
-from stabilize.numerics.jit import Kernel, helper
+from stabilize.numerics.dense import EPS, Array, diagonal, factor, solve_transposed
+from stabilize.numerics.lanes import TiledKernel, put, take, where, zeros
 
 _SQUARINGS = 60
 
@@ -14,9 +14,23 @@ def stationary(rates: Array) -> Array:
     Diagonals are not read. Transient states get exactly 0, and a chain with more than one closed
     class gets NaN.
     """
-    laws = np.zeros(rates.shape[:2])
-    _stationary(rates.size * rates.shape[1], rates, laws)
+    order = rates.shape[1]
+    laws, closing = _eliminated(rates)
+    # The elimination needs a recurrent state to come last. Where it met one earlier, rotate the states.
+    if len(rows := np.flatnonzero(closing < order - 1)):
+        states = (closing[rows, None] + 1 + np.arange(order)) % order
+        rotated, closing = _eliminated(rates[rows[:, None, None], states[:, :, None], states[:, None, :]])
+        rotated[closing < order - 1] = np.nan  # a second closed class
+        laws[rows[:, None], states] = rotated
     return laws
+
+
+def _eliminated(rates: Array) -> tuple[Array, Array]:
+    """The laws, and the first state that completes a closed class. A law holds only if that is the last."""
+    count, order, _ = rates.shape
+    laws, closing = np.empty((count, order)), np.empty(count, np.int32)
+    _stationary.run(order**3, count, (rates,), laws, closing)
+    return laws, closing
 
 
 def visits(start: Array, moves: Array, leak: Array) -> Array:
@@ -26,10 +40,14 @@ def visits(start: Array, moves: Array, leak: Array) -> Array:
     rates this is start·(-moves)⁻¹. It is NaN for a chain in which some state never leaks.
     """
     stack, (rows, order) = np.broadcast_shapes(start.shape[:-2], leak.shape[:-1]), start.shape[-2:]
-    found = np.array(np.broadcast_to(start.mT, (*stack, order, rows)), float, order="C")
-    flat = moves.reshape(-1, order, order), leak.reshape(-1, order), found.reshape(-1, order, rows)
-    _visits(found.size * order * (1 + order / 3 / rows), *flat)
-    return found.mT
+
+    def flat(array: Array, *entry: int) -> Array:
+        return np.broadcast_to(array, (*stack, *entry)).reshape(-1, *entry)
+
+    given = flat(start.mT, order, rows), flat(moves, order, order), flat(leak, order)
+    transposed = np.empty(given[0].shape)
+    _visits.run(order**2 * (rows + order / 3), len(transposed), given, transposed)
+    return transposed.reshape(*stack, order, rows).mT
 
 
 def geometric_sum(R: Array) -> Array | None:
@@ -93,61 +111,41 @@ def dominant_decay(alpha: Array, T: Array, exits: Array) -> Array:
     return rates
 
 
-@helper
-def _reached_by_all(rates: Array, target: int, seen: Array, queue: Array) -> bool:
-    order = len(seen)
-    for i in range(order):
-        seen[i] = i == target
-    queue[0] = target
-    head, tail = 0, 1
-    while head < tail < order:
+@TiledKernel
+def _stationary(tiles: Array, given: tuple[Array], laws: Array, closing: Array) -> None:
+    """The elimination of Grassmann, Taksar and Heyman."""
+    order = laws.shape[1]
+    leak, weights = zeros(tiles, order), zeros(tiles, order)
+    for n in tiles:
+        N = take(given[0], n)
         for i in range(order):
-            if not seen[i] and rates[i, queue[head]] > 0.0:
-                seen[i] = True
-                queue[tail] = i
-                tail += 1
-        head += 1
-    return tail == order
-
-
-@Kernel
-def _stationary(rates: Array, laws: Array) -> None:
-    count, order = laws.shape
-    N, leak, weights = np.empty((order, order)), np.empty(order), np.empty(order)
-    seen, place = np.empty(order, np.bool_), np.empty(order, np.int64)
-    for n in range(count):
-        last = order - 1
-        while last >= 0 and not _reached_by_all(rates[n], last, seen, place):
-            last -= 1
-        if last < 0:
-            for i in range(order):
-                laws[n, i] = np.nan
-            continue
-        # With a state that all others reach put last, only the last pivot vanishes.
-        for i in range(order):
-            place[i] = (last + 1 + i) % order
             leak[i] = 0.0
-        for i in range(order):
-            for j in range(order):
-                N[i, j] = rates[n, place[i], place[j]]
         factor(N, leak)
-        total = weights[order - 1] = 1.0
+
+        # Back substitution, from a weight of 1 on the last state.
+        weights[order - 1] = 1.0
+        total, first_closing = 1.0, order - 1.0
         for j in range(order - 2, -1, -1):
             weights[j] = 0.0
             for i in range(j + 1, order):
                 weights[j] += weights[i] * N[i, j]
             total += weights[j]
+            first_closing = where(N[j, j] > 0.0, first_closing, j)  # with no pivot, j leads to no later state
         for i in range(order):
-            laws[n, place[i]] = weights[i] / total
+            weights[i] /= total
+        put(laws, n, weights)
+        put(closing, n, first_closing)
 
 
-@Kernel
-def _visits(moves: Array, leaks: Array, found: Array) -> None:
-    N, leak = np.empty(moves.shape[1:]), np.empty(leaks.shape[1])
-    for n in range(len(found)):
-        copy(moves[n % len(moves)], N)
-        leak[:] = leaks[n % len(leaks)]
-        if factor(N, leak):
-            solve_transposed(N, found[n])
-        else:
-            found[n] = np.nan
+@TiledKernel
+def _visits(tiles: Array, given: tuple[Array, ...], found: Array) -> None:
+    """The starts and the results are transposed."""
+    starts, moves, leaks = given
+    for n in tiles:
+        N, visited = take(moves, n), take(starts, n)
+        regular = factor(N, take(leaks, n))
+        solve_transposed(N, visited)
+        for i in range(visited.shape[0]):
+            for j in range(visited.shape[1]):
+                visited[i, j] = where(regular, visited[i, j], np.nan)
+        put(found, n, visited)

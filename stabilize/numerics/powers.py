@@ -5,15 +5,29 @@ and the time spent in each phase on the way. Two stretches join as (E₁E₂, C�
 subtracted and nothing diagonalised, so a stiff or defective D0 needs no special care.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
-from stabilize.numerics.dense import EPS, Array, add, add_product, clear, copy, diagonal
-from stabilize.numerics.jit import Kernel, helper
+from stabilize.numerics.dense import (
+    EPS,
+    Array,
+    add,
+    add_product,
+    clear,
+    copy,
+    copy_where,
+    diagonal,
+    row_minima,
+    row_sums,
+)
+from stabilize.numerics.jit import helper
+from stabilize.numerics.lanes import TiledKernel, anywhere, exp, floor, negated, put, take, where, zeros
 
 LEVELS = 128  # doublings of the first stretch
 TERMS = 20  # of the Poisson series for a mean of at most 1, beyond the longest path between phases
+_NEGLIGIBLE = 1e-280  # a chance so near underflow that it is taken for 0
+_LEAST_SURVIVAL = 1e-50  # the error bound stops growing once the chance of no arrival is below this
 
 
 def exponential_sums(D0: Array, leak: Array, times: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -21,7 +35,7 @@ def exponential_sums(D0: Array, leak: Array, times: Array, weights: Array) -> tu
 
     ``leak`` is -D0 e. ``times``, ascending, and ``weights`` have a row per model, or one for all.
     """
-    rate = -diagonal(D0).min(axis=1)
+    rate = -row_minima(diagonal(D0))
     step = D0 / rate[:, None, None] + np.eye(D0.shape[1])
     return _run(step, np.zeros_like(step), rate, leak, times, weights, TERMS + min(D0.shape[1], TERMS))
 
@@ -34,17 +48,20 @@ def power_sums(E: Array, C: Array, leak: Array, powers: Array, weights: Array) -
 def _run(
     E: Array, C: Array, rate: Array, leak: Array, times: Array, weights: Array, terms: int
 ) -> tuple[Array, Array, Array]:
+    """Time is cut into *cells* of length 1/rate. With one term (E, C) is a cell; else E is one jump."""
     count, phases, _ = E.shape
-    F, total, products = np.zeros(E.shape), np.zeros(E.shape), np.zeros(count)
-    steps = count * (times.shape[1] * terms * (1 + phases**2) + (terms + 20) * (phases**3 + 8))
-    _sums(steps, (E, C, rate, leak, times, weights), terms, F, total, products)
+    F, total, products = np.empty(E.shape), np.empty(E.shape), np.empty(count)
+    most_cells = np.fmin(times.max(axis=1, initial=0) * rate, 2.0 ** (LEVELS - 1)).max(initial=1)
+    levels = int(most_cells).bit_length()
+    steps = times.shape[1] * terms * (1 + phases**2) + (terms + 20) * (phases**3 + 8)
+    _sums.run(steps, count, (E, C, rate, leak, times, weights), terms, levels, F, total, products)
     # Once most of the mass has gone, a relative error grows as the rest decays.
-    decay = -np.log(np.maximum(F.sum(axis=2).min(axis=1), 1e-50))
+    decay = -np.log(np.maximum(row_minima(row_sums(F)), _LEAST_SURVIVAL))
     return F, total, EPS * (phases + 4) * (products + 4 * (1 + decay))
 
 
 @helper
-def join(E: Array, C: Array, next_E: Array, next_C: Array, leak: Array, scratch: Array) -> bool:
+def join(E: Array, C: Array, next_E: Array, next_C: Array, leak: Array, scratch: Array) -> Any:
     """Append a stretch to (E, C). Returns whether any chance of getting through is left."""
     add_product(E, next_C, C)
     clear(scratch)
@@ -56,20 +73,22 @@ def join(E: Array, C: Array, next_E: Array, next_C: Array, leak: Array, scratch:
             gone += C[i, j] * leak[j]
             left += scratch[i, j]
         # Rounding in a row's sum would double with each squaring; what has gone is known better.
-        scale = (1.0 - gone) / left if gone < 0.5 else 1.0
+        scale = where(gone < 0.5, (1.0 - gone) / left, 1.0)
         for j in range(len(leak)):
             E[i, j] = scratch[i, j] * scale
-        alive = alive or left > 1e-280
+        alive |= left > _NEGLIGIBLE
     return alive
 
 
 @helper
 def add_poisson(mean: float, weight: float, poisson: Array) -> None:
-    term = weight * math.exp(-mean)  # numpy's own exp may round otherwise than the compiled one
+    """Add the weighted chances of 0, 1, 2, ... events."""
+    term = weight * exp(-mean)
     for j in range(len(poisson)):
         poisson[j] += term
         term *= mean / (j + 1)
-        if term < 1e-280:
+        term = where(term < _NEGLIGIBLE, 0.0, term)
+        if not anywhere(term != 0.0):
             break
 
 
@@ -86,56 +105,94 @@ def series(poisson: Array, powers: Array, rate: float, E: Array, C: Array) -> No
         poisson[j] = 0.0
 
 
-@Kernel
-def _sums(given: tuple[Array, ...], terms: int, F: Array, total: Array, products: Array) -> None:
-    base_E, base_C, rates, leaks, times, weights = given
-    count, m, _ = base_E.shape
-    powers, poisson = np.empty((terms, m, m)), np.zeros(terms)
-    long_E, long_C = np.empty((LEVELS, m, m)), np.empty((LEVELS, m, m))  # stretches of 2^level cells
-    E, C, cell_E, cell_C = np.empty((m, m)), np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
-    scratch, identity = np.empty((m, m)), np.zeros((m, m))
+@TiledKernel
+def _sums(
+    tiles: Array,
+    given: tuple[Array, ...],
+    terms: int,
+    levels: int,
+    all_F: Array,
+    totals: Array,
+    counts: Array,
+) -> None:
+    """Walk through the times in order. Those in one cell share a Poisson series.
+
+    ``counts`` gets the number of matrix products behind each result, from which its error follows.
+    """
+    base_E, base_C, rates, leaks, all_times, all_weights = given
+    m, nodes = base_E.shape[1], all_times.shape[1]
+    square = m, m
+    powers, poisson, closing = zeros(tiles, (terms, m, m)), zeros(tiles, terms), zeros(tiles, terms)
+    long_E, long_C = zeros(tiles, (levels, m, m)), zeros(tiles, (levels, m, m))  # stretches of 2^level cells
+    E, C = zeros(tiles, square), zeros(tiles, square)  # the stretch before the current cell
+    F, total = zeros(tiles, square), zeros(tiles, square)
+    new_E, new_C, scratch = zeros(tiles, square), zeros(tiles, square), zeros(tiles, square)
     for i in range(m):
-        identity[i, i] = 1.0
-    for n in range(count):
-        rate, leak, x, w = rates[n], leaks[n], times[n % len(times)], weights[n % len(weights)]
-        copy(identity, powers[0])
+        powers[0, i, i] = 1.0
+    for n in tiles:
+        step, rate, leak = take(base_E, n), take(rates, n), take(leaks, n)
+        x, w = take(all_times, n), take(all_weights, n)
+
+        # The stretch of one cell.
         for j in range(1, terms):
             clear(powers[j])
-            add_product(powers[j - 1], base_E[n], powers[j])
+            add_product(powers[j - 1], step, powers[j])
         if terms > 1:
             add_poisson(1.0, 1.0, poisson)
             series(poisson, powers, rate, long_E[0], long_C[0])
         else:
-            copy(base_E[n], long_E[0])
-            copy(base_C[n], long_C[0])
-        # Walk through time in cells of length 1/rate, with (E, C) for the time up to the current cell.
-        copy(identity, E)
+            copy(step, long_E[0])
+            copy(take(base_C, n), long_C[0])
+
+        copy(powers[0], E)
         clear(C)
-        levels, reached, node, alive = 1, 0.0, 0, True
-        while node < len(x):
-            cell = np.floor(min(x[node] * rate, 2.0 ** (LEVELS - 1)))
-            gap, level = cell - reached, 0
-            while gap > 0.0 and alive:
-                if level == levels:
+        clear(F)
+        clear(total)
+        cell, mass, products, doublings, levels_built = 0.0, 0.0, 0.0, 0.0, 1
+        alive = opens_cell = True
+        for node in range(nodes):
+            # Move (E, C) on to this time's cell, by a long stretch for each binary digit of the gap.
+            target = where(opens_cell, floor(min(x[node] * rate, 2.0 ** (LEVELS - 1))), cell)
+            gap, cell = target - cell, target
+            for level in range(levels):
+                moving = alive & (gap > 0.0)
+                if not anywhere(moving):
+                    break
+                if level == levels_built:
                     copy(long_E[level - 1], long_E[level])
                     copy(long_C[level - 1], long_C[level])
                     join(long_E[level], long_C[level], long_E[level - 1], long_C[level - 1], leak, scratch)
-                    levels += 1
-                    products[n] += 1.0
-                half = np.floor(gap / 2.0)
-                if gap > 2.0 * half:
-                    alive = join(E, C, long_E[level], long_C[level], leak, scratch)
-                    products[n] += 1.0
-                gap, level = half, level + 1
-            reached, first, mass = cell, node, 0.0
-            while node < len(x) and (node == first or not alive or x[node] * rate - cell < 1.0):
-                if alive:
-                    offset = min(x[node] * rate - cell, 1.0)
-                    add_poisson(offset, w[node], poisson)
-                mass += w[node]
-                node += 1
-            products[n] += (node - first - 1) / 8.0  # an addition errs by an eighth of a product at most
-            series(poisson, powers, rate, cell_E, cell_C)
-            add_product(E, cell_E, F[n])
-            add_product(E, cell_C, total[n])
-            add(mass, C, total[n])
+                    levels_built += 1
+                doublings = max(doublings, where(moving, level, 0.0))
+                half = floor(gap / 2.0)
+                odd, gap = moving & (gap > 2.0 * half), half
+                if anywhere(odd):
+                    copy(E, new_E)
+                    copy(C, new_C)
+                    survives = join(new_E, new_C, long_E[level], long_C[level], leak, scratch)
+                    copy_where(odd, new_E, E)
+                    copy_where(odd, new_C, C)
+                    alive &= survives | negated(odd)
+                    products += where(odd, 1.0, 0.0)
+
+            # Add this time to its cell. An addition errs by an eighth of a product at most.
+            add_poisson(min(x[node] * rate - cell, 1.0), where(alive, w[node], 0.0), poisson)
+            mass += w[node]
+            products += where(opens_cell, 0.0, 1 / 8)
+
+            # If it is the cell's last, add the cell to the sums. Once nothing is alive, all share one cell.
+            opens_cell = True
+            if node + 1 < nodes:
+                opens_cell = alive & negated(x[node + 1] * rate - cell < 1.0)
+            if anywhere(opens_cell):
+                for j in range(terms):
+                    closing[j] = where(opens_cell, poisson[j], 0.0)
+                    poisson[j] = where(opens_cell, 0.0, poisson[j])
+                series(closing, powers, rate, new_E, new_C)
+                add_product(E, new_E, F)
+                add_product(E, new_C, total)
+                add(where(opens_cell, mass, 0.0), C, total)
+                mass = where(opens_cell, 0.0, mass)
+        put(all_F, n, F)
+        put(totals, n, total)
+        put(counts, n, products + doublings)
