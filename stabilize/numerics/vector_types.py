@@ -42,6 +42,14 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), LANES))
 
+    def as_data(self, builder: Any, value: Any) -> Any:
+        """Called wherever a function stores a vector in an array.
+
+        Its loops are short and vectorised already. Unrolling them would only lengthen the compilation.
+        """
+        builder.function.attributes.add("optsize")
+        return value
+
 
 def _packed(builder: Any, values: list[Any]) -> Any:
     vector = ir.Constant(ir.VectorType(values[0].type, LANES), ir.Undefined)
