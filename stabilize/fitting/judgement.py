@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from stabilize.errors import StabilizeError, holding_warnings, option
+from stabilize.errors import StabilizeError, option
 from stabilize.files.logs.log import JobLog
 from stabilize.fitting import doubts
 from stabilize.fitting.arrivals import Ties, job_gaps
@@ -19,7 +19,7 @@ from stabilize.fitting.replay import Replay
 from stabilize.fitting.request import Request
 from stabilize.fitting.server import Server
 from stabilize.models.queue import Queue
-from stabilize.screening.headroom import headroom as headroom_of
+from stabilize.pools.headroom import edge_factors
 
 Verdict = Literal["stable", "unstable", "undecided"]
 
@@ -92,11 +92,8 @@ def judge(
 
 def _simulated(model: Queue) -> tuple[float | None, float, str | None]:
     """The headroom and its 95% half-width, or the reason that there is none."""
-    with holding_warnings():
-        row = headroom_of([model], workers=1).iloc[0]
-    if not 0 < row["headroom"] < math.inf:
-        return None, 0.0, str(row["error"])
-    return float(row["headroom"]), float(np.nan_to_num(row.get("headroom_error", 0))), None
+    (factor,), (half_width,), (problem,) = edge_factors(model)
+    return (None, 0.0, problem) if problem else (float(factor), float(np.nan_to_num(half_width)), None)
 
 
 def _replay(log: JobLog, server: Server, request: Request) -> Replay | PoolReplay:
@@ -106,7 +103,7 @@ def _replay(log: JobLog, server: Server, request: Request) -> Replay | PoolRepla
 
 
 def _about_ties(log: JobLog, server: Server, request: Request, replayed: float) -> Iterator[str]:
-    if getattr(log, "tied_by", None) is not None:  # the reader has named the true cause
+    if log.tied_by is not None:  # the reader has named the true cause
         return
     if tied := float((np.diff(log.times) == 0).mean()):
         replays = dict.fromkeys(Ties, replayed)

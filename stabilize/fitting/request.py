@@ -43,10 +43,12 @@ class Request:
 
     def _check_widths(self, log: JobLog) -> None:
         if log.slots is not None and (widest := int(log.slots.max())) > (self.servers or 1):
-            fault = "is not given" if self.servers is None else f"is {self.servers:,}"
+            fault, least = f"is {self.servers}", widest
+            if self.servers is None:
+                fault, least = "is not given", max(widest, log.most_at_once() or 1)
             raise StabilizeError(
                 f"{log.source}: a job holds {widest:,} servers at once, and {option('servers')} {fault}; "
-                f"give the size of the pool, {widest:,} or more"
+                f"give the size of the pool, which the log shows to be {least:,} or more"
             )
 
     def _levels_of(self, log: JobLog) -> tuple[int, ...]:
