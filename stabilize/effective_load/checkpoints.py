@@ -29,7 +29,7 @@ from stabilize.numerics.per_model import equal_rows
 
 MOST_ATTEMPTS = 10_000
 MOST_TERMS = 1_000_000  # of the transition: the attempts, times the square of the states
-_ENTRIES = 2**19  # in the states that one model has at the start of its last stretches, in one pass
+_ENTRIES = 2**21  # in the states that one model has at the start of its last stretches, in one pass
 
 
 class Saving(NamedTuple):

@@ -27,6 +27,7 @@ _AGREED = 1e-13  # between the mass by the density and by the distribution funct
 _GROWTH_CUTS = 6 * np.arange(1, 121)  # in γx, on to where exp(γx) overflows
 _SPREADS = 4  # a panel spans at most so many standard deviations of the saves at which a job is discarded
 _LISTED = 32  # periods in a panel, up to which each is taken at level 0
+_LISTED_KINKS = (8, 16, 64, 128)  # what each safe save adds to that, at each level
 
 
 class Setting(NamedTuple):
@@ -38,8 +39,10 @@ class Setting(NamedTuple):
     tilt: Any
     first_jump: Any  # the last stretch with which a first attempt just fits its protected time
     later_jump: Any  # the same for a later attempt
-    safe_saves: Any  # within the protected time of a later attempt
+    first_saves: Any  # those within the protected time of a first attempt
+    later_saves: Any
     attempts: Any  # the cap of a job with checkpoints, or else 1
+    discards_from: Any  # a number of saves below which hardly any job reaches that cap
 
 
 class Points(NamedTuple):
@@ -112,7 +115,7 @@ def _edges(density: Any, scale: float, setting: Setting) -> tuple[Array, bool]:
         cut_short = is_tilted and bool(counts[-1])
 
     if saving:
-        cuts = setting.every * _checkpoint_cuts(setting.attempts)
+        cuts = setting.every * _checkpoint_cuts(setting)
         movable = (2 * least + setting.every < x) & (x < cuts[-1])
         x[movable] = cuts[np.searchsorted(cuts, x[movable])]
     else:
@@ -122,15 +125,17 @@ def _edges(density: Any, scale: float, setting: Setting) -> tuple[Array, bool]:
     return np.union1d([least, *x], cuts[(cuts > least) & (cuts < x[-1])]), cut_short
 
 
-@lru_cache(maxsize=16)
-def _checkpoint_cuts(attempts: float) -> Array:
-    """The numbers of saves at which panels end: the powers of 2, and more between them under a high cap.
+def _checkpoint_cuts(setting: Setting) -> Array:
+    """The numbers of saves at which panels end: the powers of 2, and more where a high cap sets in.
 
-    The saves that A attempts make have a standard deviation of about 1/√A of their mean.
+    The saves that A attempts make can have a standard deviation as small as 1/√A of their mean.
     """
-    pieces = 2 ** max(np.ceil(np.log2(np.sqrt(attempts) / _SPREADS)), 0)
-    within_an_octave = 1 + np.arange(pieces) / pieces
-    return np.unique(np.floor(np.outer(2.0 ** np.arange(_SAVE_OCTAVES + 2), within_an_octave)))
+    octaves = 2.0 ** np.arange(_SAVE_OCTAVES + 2)
+    pieces = 2 ** max(np.ceil(np.log2(np.sqrt(setting.attempts) / _SPREADS)), 0)
+    finer = np.outer(octaves[octaves >= setting.discards_from], 1 + np.arange(pieces) / pieces)
+    cuts = np.union1d(octaves, np.floor(finer))
+    # Preemptions begin only after the first attempt's safe saves, so the count starts again there.
+    return np.union1d(cuts[cuts <= setting.first_saves], setting.first_saves + cuts)
 
 
 def _stretch_cuts(setting: Setting, end: float) -> Array:
@@ -191,7 +196,7 @@ def _pieces(edges: Array, setting: Setting, level: int) -> tuple[Array, Array, A
     """
     every, periods = setting.every, (edges // setting.every).tolist()
     # A protected time puts a kink in the function once in so many saves, and these take long to fade.
-    listed = _LISTED * (1 + level) + 8 * setting.safe_saves * 2**level
+    listed = _LISTED * (1 + level) + _LISTED_KINKS[level] * setting.later_saves
     taken = [_periods(first, last, listed, 16 + 4 * level) for first, last in pairwise(periods)]
     made, stands_for = np.hstack(taken)
     panel = np.repeat(np.arange(len(taken)), [each.shape[1] for each in taken])

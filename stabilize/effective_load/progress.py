@@ -20,7 +20,8 @@ import numpy as np
 from stabilize.numerics.dense import Array, copy
 from stabilize.numerics.jit import Kernel, helper
 
-_NEGLIGIBLE = 1e-110  # a chance that would not count even beside the greatest load that is reported
+_NEGLIGIBLE = 1e-45  # a chance that does not count even for the rarest class; see limits.RARITY
+_USUAL_BAND = 200  # degrees, for an estimate of the work
 
 
 class Stops(NamedTuple):
@@ -50,7 +51,9 @@ def progress(start: Array, transition: Array, stops: Stops, last_stretches: int,
     # The kernel wants a column's coefficients side by side, so that its inner loop runs over them.
     by_column = tuple(np.moveaxis(each, 3, 1).reshape(count, width, -1) for each in (start, transition))
     levels = int(np.log2(2 + stops.saves.max(initial=0))) + 1
-    steps = (stops.saves.size + 4 * count * levels) * attempts * m * d * width
+    steps = (
+        attempts * d * (8 * m * stops.saves.size + count * levels * d * width * min(attempts, _USUAL_BAND))
+    )
     _walk(steps, by_column, tuple(stops), capped, levels, (reached, spent, products))
 
     spent = np.moveaxis(spent.reshape(count, 2 * m, attempts, m), 1, 3)
@@ -59,25 +62,37 @@ def progress(start: Array, transition: Array, stops: Stops, last_stretches: int,
 
 
 @helper
-def _multiply(left: Array, low: int, high: int, rows: int, right: Array, degrees: int, out: Array) -> int:
-    """out = left · right, from the band low ≤ a < high of the left. Returns the end of the product's band.
+def _list_terms(power: Array, degrees: int, d: int, places: Array, values: Array) -> int:
+    """Write down the column, degree and row of each term that is not 0, and its value. Returns how many."""
+    count = 0
+    for j in range(len(power)):
+        for degree in range(degrees):
+            for i in range(d):
+                if power[j, degree * d + i] != 0.0:
+                    places[count, 0], places[count, 1], places[count, 2] = j, degree, i
+                    values[count] = power[j, degree * d + i]
+                    count += 1
+    return count
 
-    Each matrix is held by columns: the coefficient of zᵃ in row i and column j is at [j, a · rows + i].
+
+@helper
+def _multiply(
+    left: Array, rows: int, low: int, high: int, end: int, places: Array, values: Array, out: Array
+) -> None:
+    """out = left · (the listed terms), from the left's degrees low ≤ a < high, and for low ≤ a < end.
+
+    A matrix is held by columns: the coefficient of zᵃ in row i and column j is at [j, a · rows + i].
     """
-    attempts, d = out.shape[1] // rows, right.shape[1] // (out.shape[1] // rows)
-    end = min(high + degrees - 1, attempts)
     first = np.uint64(low * rows)  # unsigned indices let the compiler vectorise
     for j in range(len(out)):
         for x in range(first, np.uint64(end * rows)):
             out[j, x] = 0.0
-        for b in range(min(degrees, attempts - low)):
-            stop, offset = np.uint64(min(high, attempts - b) * rows), np.uint64(b * rows)
-            for state in range(d):
-                entry = right[j, b * d + state]
-                if entry != 0.0:
-                    for x in range(first, stop):
-                        out[j, x + offset] += entry * left[state, x]
-    return end
+    for term in range(len(values)):
+        j, degree, i, value = places[term, 0], int(places[term, 1]), places[term, 2], values[term]
+        if low + degree < end:
+            offset = np.uint64(degree * rows)
+            for x in range(first, np.uint64(min(high, end - degree) * rows)):
+                out[j, x + offset] += value * left[i, x]
 
 
 @helper
@@ -98,11 +113,14 @@ def _band_end(matrix: Array, low: int, high: int, rows: int, columns: int) -> in
 
 
 @helper
-def _square(power: Array, degrees: int, m: int, capped: bool, out: Array) -> int:
-    """The transition over twice as many saves, and the end of its band."""
+def _square(
+    power: Array, degrees: int, places: Array, values: Array, m: int, capped: bool, out: Array
+) -> int:
+    """Make the transition over twice as many saves. Returns the end of its band."""
     d = len(power) - 2 * m
     attempts = power.shape[1] // d
-    end = _multiply(power, 0, degrees, d, power, degrees, out)
+    end = min(2 * degrees - 1, attempts)
+    _multiply(power, d, 0, degrees, end, places, values, out)
     for j in range(d, len(power)):  # what the first half spent
         for x in range(degrees * d):
             out[j, x] += power[j, x]
@@ -137,37 +155,49 @@ def _walk(
     (starts, transitions), (saves, last, weights), (reached, spent, products) = given, stops, found
     m, d, sizes = spent.shape[1] // 2, reached.shape[2], saves.shape[1]
     attempts = spent.shape[2] // m
-    powers, degrees = np.empty((levels, d + 2 * m, attempts * d)), np.empty(levels, np.int64)
     state, following = np.empty(starts.shape[1:]), np.empty(starts.shape[1:])
     ahead = np.zeros(sizes + 1)  # the weight of each size and of all longer ones
+    # The transitions over 1, 2, 4, ... saves are kept as lists of terms, and the last also as a matrix.
+    power, squared = np.empty(transitions.shape[1:]), np.empty(transitions.shape[1:])
+    places, values = np.empty((levels, power.size, 3), np.int32), np.empty((levels, power.size))
+    terms, degrees = np.empty(levels, np.int64), np.empty(levels, np.int64)
+
     for n in range(len(starts)):
+        farthest = 0.0
         for s in range(sizes - 1, -1, -1):
             ahead[s] = ahead[s + 1] + weights[n, s]
-        copy(transitions[n], powers[0])
-        degrees[0], top = _band_end(powers[0], 0, attempts, d, d + m), 0
+            farthest = max(farthest, saves[n, s] if weights[n, s] > 0.0 else 0.0)
+        copy(transitions[n], power)
+        top, degrees[0] = 0, _band_end(power, 0, attempts, d, d + m)
+        terms[0] = _list_terms(power, degrees[0], d, places[0], values[0])
         copy(starts[n], state)
-        low, high, made = 0, _band_end(state, 0, attempts, m, d + m), 0.0
+        made, low, high = 0.0, 0, _band_end(state, 0, attempts, m, d + m)
         _add_band(ahead[0], state, d, 0, high * m, spent[n])
 
         for s in range(sizes):
             if weights[n, s] == 0.0:
                 continue
-            gap, made = saves[n, s] - made, saves[n, s]
-            # A squaring costs as much as d/m products with the state, so it must save more than that.
-            while low < high and gap > math.ldexp(2.0 * d / m, top) and top + 1 < levels:
-                degrees[top + 1] = _square(powers[top], degrees[top], m, capped, powers[top + 1])
-                top += 1
-            level = top
+            # A squaring costs as much as d/m products with the state, and spares half of those to come.
+            gap, worth_squaring = saves[n, s] - made, (farthest - made) * m / d
+            while low < high and math.ldexp(2.0, top) <= min(gap, worth_squaring) and top + 1 < levels:
+                listed = places[top, : terms[top]], values[top, : terms[top]]
+                degrees[top + 1] = _square(power, degrees[top], listed[0], listed[1], m, capped, squared)
+                power, squared, top = squared, power, top + 1
+                terms[top] = _list_terms(power, degrees[top], d, places[top], values[top])
+
+            made, level = saves[n, s], top
             while low < high and gap > 0.0 and level >= 0:
                 if gap < math.ldexp(1.0, level):
                     level -= 1
                     continue
                 gap -= math.ldexp(1.0, level)
-                high = _multiply(state, low, high, m, powers[level], degrees[level], following)
+                end = min(high + degrees[level] - 1, attempts)
+                listed = places[level, : terms[level]], values[level, : terms[level]]
+                _multiply(state, m, low, high, end, listed[0], listed[1], following)
                 state, following = following, state
-                _add_band(ahead[s], state, d, low * m, high * m, spent[n])
                 products[n] += 1.0
-                high = _band_end(state, low, high, m, d)
+                _add_band(ahead[s], state, d, low * m, end * m, spent[n])
+                high = _band_end(state, low, end, m, d)
                 while low < high and not _counts(state, low, m, d):
                     low += 1
             _add_band(weights[n, s], state, 0, low * m, high * m, reached[n, last[n, s]])

@@ -101,10 +101,13 @@ def _listed(values: Array, weights: Array, restart: Restart, rate: Array) -> Siz
 def _setting(law: Law, restart: Restart, unit: Array, rate: Array, growth: Array, tilt: Array) -> Setting:
     """With an array for each field. Rates are rounded up, so that few models or traffics differ in them."""
     count = len(unit)
-    every, safe, attempts = np.full(count, np.inf), np.zeros(count), np.ones(count)
+    every = np.full(count, np.inf)
+    safe, cap = [np.zeros(count)] * 2, [np.ones(count)] * 2
     if restart.every is not None:
-        every, safe = restart.every / unit, safe_saves(restart, later=True)
-        attempts = attempts if restart.max_attempts is None else restart.max_attempts
+        every = restart.every / unit
+        safe = [safe_saves(restart, later=False), safe_saves(restart, later=True)]
+        if restart.max_attempts is not None:
+            cap = [restart.max_attempts, _saves_before_discards(restart, growth / unit)]
 
     # Near the tail's own decay rate it is the distance from that which matters, and it is rounded down.
     limit = law.decay_rate()
@@ -113,16 +116,23 @@ def _setting(law: Law, restart: Restart, unit: Array, rate: Array, growth: Array
     steeper = np.where((tilt > limit / 2) & (tilt < limit), near_limit, _rounded_up(tilt, every))
     # Growth needs no resolving where an exponential tail undoes it.
     growth = np.where(np.isfinite(limit) & np.isinf(every) & (tilt > 0), 0, growth)
-    jumps = _jumps(restart, count) / unit
-    return Setting(
-        every, _rounded_up(rate, every), _rounded_up(growth, every), steeper, *jumps, safe, attempts
-    )
+    rates = _rounded_up(rate, every), _rounded_up(growth, every), steeper
+    return Setting(every, *rates, *_jumps(restart, count) / unit, *safe, *cap)
 
 
 def _rounded_up(rate: Array, every: Array) -> Array:
     """To a power of 2. Positive rates that change little between two saves all count as the same."""
     with np.errstate(divide="ignore"):
         return np.where(rate > 0, 2 ** np.ceil(np.log2(np.maximum(rate, 1 / every))), rate)
+
+
+def _saves_before_discards(restart: Restart, rate: Array) -> Array:
+    """(n,): saves that use half the attempts at most, on average, under interruptions of this rate."""
+    assert restart.every is not None and restart.save is not None and restart.max_attempts is not None
+    longest = restart.every + restart.save + (0 if restart.cost is None else restart.cost)
+    with np.errstate(all="ignore"):
+        preemptions_per_save = np.expm1(rate * longest)
+        return 2 ** np.floor(np.log2(restart.max_attempts / 2 / preemptions_per_save))
 
 
 def _jumps(restart: Restart, count: int) -> Array:

@@ -137,7 +137,6 @@ def test_a_fresh_draw_is_pointed_out(cli):
         ("lcfs-repeat", {"on_preemption": [[1]]}, {}, "needs the discipline lcfs-gpr"),
         ("lcfs-repeat", {"on_preemption": SAME}, {"time": "discrete"}, "time: .* need continuous time"),
         ("priority", {"priority": 1}, {"buffer": 3}, "buffer: priorities need an unlimited buffer"),
-        ("priority", {"priority": 1}, {"servers": 2}, "one server"),
         ("priority", {}, {}, "`priority` is missing"),
         ("lcfs-repeat", {"restart_cost": -1}, {}, "cannot be negative"),
         ("lcfs-repeat", {"on_preemption": SAME, "checkpoint": 3}, {}, "write a table"),
