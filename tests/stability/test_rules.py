@@ -9,6 +9,8 @@ from ruled import SAME, batch_and_interactive, empirical, interrupted, ruled
 
 import stabilize
 from stabilize import ModelError, classify
+from stabilize.effective_load.curves import has_effective_load
+from stabilize.effective_load.with_rules import effective_loads
 
 LOGNORMAL = {"type": "lognormal", "mu": -9, "sigma": 0.01}
 NO_MEAN = {"type": "pareto", "shape": 0.5, "scale": 1}
@@ -93,7 +95,7 @@ def test_cancelling_the_job_in_progress_is_stable_at_any_load():
 def test_an_unstable_verdict_names_the_class_that_starves(rate, said):
     levels = [{"priority": level, "on_preemption": "resume"} for level in (1, 2, 3)]
     result = classify(ruled("priority", *zip((0.3, rate, 0.3), [fixed(1)] * 3, levels, strict=True)))
-    assert (result.verdict, result.decided_by, result.notes) == ("unstable", "drift", (said,))
+    assert (result.verdict, result.decided_by, result.notes[-1]) == ("unstable", "drift", said)
 
 
 def test_priorities_can_be_swept():
@@ -114,7 +116,7 @@ def test_a_fresh_draw_is_pointed_out(cli):
     two_sizes = poisson_queue((0.1, {"type": "empirical", "samples": [1, 2]}))
     assert classify(two_sizes).notes == ("A restart draws a fresh service time here.",)
     assert classify(poisson_queue((0.1, LOGNORMAL))).notes[0].endswith("unstable at any load.")
-    assert classify(sample("batch-and-interactive")).notes == ()
+    assert not any("fresh" in each for each in classify(sample("batch-and-interactive")).notes)
     for rule, count in (("repeat", 1), ("resume", 0)):
         job = {"rate": 0.1, "service": {"type": "erlang", "stages": 2, "mean": 1}, "on_preemption": rule}
         notes = classify(stabilize.from_dict({"discipline": "lcfs-gpr", "classes": {"a": job}})).notes
@@ -153,11 +155,13 @@ def test_a_class_that_can_be_preempted_must_say_what_happens():
         batch_and_interactive("priority")
 
 
-def test_a_middle_level_that_loses_work_needs_poisson_arrivals():
+def test_a_middle_level_that_loses_work_under_bursts_has_no_effective_load():
     arrivals = {"D0": [[0, 1], [1, 0]], "batches": [{"classes": list("abc"), "D": [[0.1, 0], [0, 0]]}]}
     classes = [(None, fixed(1), {"priority": level, "on_preemption": SAME}) for level in (1, 2, 3)]
+    model = ruled("priority", *classes, arrivals=arrivals)
+    assert not has_effective_load(model)
     with pytest.raises(ModelError, match=r"classes\.b: .* only the lowest level .* `simulate`"):
-        classify(ruled("priority", *classes, arrivals=arrivals))
+        effective_loads(model)
 
 
 def test_a_gpr_file_under_lcfs_repeat_repeats_in_every_class():
