@@ -1,6 +1,7 @@
 """Full disks, permissions, file systems without locks, and files that would swamp their parser."""
 
 import errno
+import json
 import os
 import subprocess
 import sys
@@ -110,3 +111,13 @@ def test_what_is_no_model_is_pointed_to_what_takes_it(cli):
     best = stabilize.optimize(sample("fixed-jobs"), {"rate": "0.1,0.2"}, maximize="rate")
     with pytest.raises(StabilizeError, match=r"not the Optimum itself; give its `\.model`"):
         stabilize.classify(best)
+
+
+@pytest.mark.parametrize("rest", ["x" * 20_000, "\n" * 100_100], ids=["an endless line", "blank lines"])
+def test_json_lines_that_go_nowhere_are_read_no_further(tmp_path, monkeypatch, rest):
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
+    line = json.dumps(sample("fixed-jobs").to_dict()) + "\n"
+    (path := tmp_path / "m.jsonl").write_text(2 * line + rest + "\n" + line)
+    table = stabilize.classify_many(stabilize.read_models(path))
+    assert table.verdict.tolist() == ["unstable", "unstable", "error"]
+    assert "was read no further" in table.error[2]

@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
@@ -39,6 +39,8 @@ _A_TABLE = (
     "is a table, not a model; if its rows are designs, use `stabilize sweep MODEL --table FILE`, "
     "and if it is a log of jobs, `stabilize fit FILE`"
 )
+_MOST_BLANK_LINES = 100_000
+_PIECES_SKIPPED = 6  # of a line that is too long, each of the size of the limit
 
 
 class Record(NamedTuple):
@@ -104,7 +106,7 @@ def _text_records(file: str, suffix: str, stream: TextIO) -> Iterator[Record]:
 def _opening(stream: TextIO) -> str:
     """As far as the second line that is not blank."""
     lines, filled, room = [], 0, limits.FILE_BYTES + 1
-    while filled < 2 and (line := stream.readline(room)):
+    while filled < 2 and len(lines) < _MOST_BLANK_LINES and (line := stream.readline(room)):
         lines.append(line)
         filled, room = filled + (not line.isspace()), room - len(line)
     return "".join(lines)
@@ -122,14 +124,29 @@ def _is_table(suffix: str, text: str) -> bool:
 def _lines(file: str, start: str, stream: TextIO) -> Iterator[Record]:
     """``start`` is what has been read of the stream already."""
     empty, rest = True, iter(partial(stream.readline, limits.FILE_BYTES + 1), "")
-    lines = chain(io.StringIO(start if start.endswith("\n") else start + next(rest, "")), rest)
+    if not start.endswith("\n"):
+        start += next(rest, "")
+    lines = chain((found[0] for found in re.finditer(r"[^\n]*\n|[^\n]+", start)), rest)
+    blank = 0
     for number, line in enumerate(lines, 1):
+        blank = blank + 1 if line.isspace() else 0
+        if blank > _MOST_BLANK_LINES:
+            problem = (
+                f"has over {_MOST_BLANK_LINES:,} blank lines in a row, and was read no further; remove them"
+            )
+            yield Record(file, "line", number, ModelError(f"{file}: {problem}"))
+            return
         if len(line) > limits.FILE_BYTES:
-            while line and not line.endswith("\n"):
-                line = next(lines, "")
-            problem = f"is over {limits.FILE_BYTES >> 20} MB; put one model on a line"
-            yield Record(file, "line", number, ModelError(f"{file}, line {number}: {problem}"))
-        elif line.isspace():
+            # Look for the end of the line, but not without limit.
+            pieces = chain([line], islice(lines, _PIECES_SKIPPED))
+            ended = any(piece.endswith("\n") for piece in pieces) or not next(lines, "")
+            problem = f"is over {limits.FILE_BYTES >> 20} MB" + ("" if ended else ", and was read no further")
+            yield Record(
+                file, "line", number, ModelError(f"{file}, line {number}: {problem}; put one model on a line")
+            )
+            if not ended:
+                return
+        elif blank:
             continue
         else:
             yield Record(file, "line", number, line)
