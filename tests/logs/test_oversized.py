@@ -25,7 +25,7 @@ def as_designs(path):
     read_designs(Path(path), ["mu"])
 
 
-@pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.parametrize("piped", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("reader", "repeated", "message"),
     [
