@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +11,9 @@ from stabilize.cli import options
 from stabilize.cli.console import say
 from stabilize.errors import StabilizeError, printable, quoted, warn
 from stabilize.stability.methods import Method
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def sweep(
@@ -144,6 +147,7 @@ def boundary(
     destination.emit(table)
     if statement:
         say(statement)
+    _say_if_simulated(table, "boundary_error", "is how far away both verdicts were found for sure")
     raise typer.Exit(int(table["error"].notna().any()))
 
 
@@ -195,10 +199,17 @@ def headroom(
         return
     check_scalable(model, names)
     if elasticities:
-        destination.emit(screening.elasticities(model, classes=names))
+        destination.emit(table := screening.elasticities(model, classes=names))
+        _say_if_simulated(table, "elasticity_error")
     else:
         destination.emit(table := screening.headroom_table([(np.arange(1), model)], names))
+        _say_if_simulated(table, "headroom_error")
         raise typer.Exit(int(table["error"].notna().any()))
+
+
+def _say_if_simulated(table: "pd.DataFrame", column: str, meaning: str = "is a 95% half-width") -> None:
+    if table[column].notna().any():
+        say(f"This was simulated; `{column}` {meaning}.")
 
 
 COMMANDS = (sweep, boundary, headroom)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabilize.effective_load.curves import has_effective_load, with_traffic
+from stabilize.effective_load.curves import with_traffic
 from stabilize.effective_load.with_rules import entries
-from stabilize.errors import ModelError, holding_warnings
+from stabilize.errors import ModelError
 from stabilize.models.chunks import CHUNK_ENTRIES, chunk_size
 from stabilize.models.model import Model
+from stabilize.models.queue import Queue
 from stabilize.optimization.goals import Goals, Kind
-from stabilize.optimization.space import Axis
 from stabilize.screening.noise import may_be_simulated
 
 
@@ -54,14 +54,6 @@ _VERDICTS_PER_HEADROOM = 4
 _WORK_OF_A_MEASURE = 500
 
 
-def probes(model: Model, space: dict[str, Axis]) -> Model:
-    """The valid ones of a few designs across the ranges, from which to tell what the others are like."""
-    shares = np.linspace(0, 1, 5)
-    with holding_warnings():
-        designs = model.with_parameters(**{name: axis.at(shares) for name, axis in space.items()})
-    return designs.take(np.flatnonzero(designs.valid()))
-
-
 def effort_for(designs: Model, goals: Goals) -> Effort:
     """The greatest effort that designs like these leave time for."""
     if may_be_simulated(designs):
@@ -76,11 +68,12 @@ def effort_for(designs: Model, goals: Goals) -> Effort:
 
 def _work(design: Model) -> float:
     """Of one design's headroom."""
-    if has_effective_load(design) and design.has_rules:
+    if isinstance(design, Queue) and design.has_rules:
         try:
-            return sum(entries(live) for _, live in with_traffic(design))
+            work = sum(entries(live) for _, live in with_traffic(design))
         except ModelError:  # as each design's verdict will soon say
             return 0
-    if getattr(design, "conserves_work", False):
+        return work / _VERDICTS_PER_HEADROOM if design.is_pool()[0] else work  # a pool's formula needs no search
+    if isinstance(design, Queue) and design.discipline.conserves_work:
         return 0
     return CHUNK_ENTRIES / chunk_size(design) / _CHAIN_ENTRIES_PER_UNIT

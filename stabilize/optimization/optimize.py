@@ -12,20 +12,20 @@ from stabilize.models.model import Model, one_model
 from stabilize.numerics.dense import Array
 from stabilize.numerics.seeds import seed_from
 from stabilize.optimization import remarks
-from stabilize.optimization.effort import effort_for, probes
+from stabilize.optimization.effort import effort_for
 from stabilize.optimization.goals import HEADROOM, Goals, Kind
 from stabilize.optimization.result import Optimum
 from stabilize.optimization.search import Ending, expected_trials, search, tidied
 from stabilize.optimization.space import DIGITS, SIMULATED_DIGITS, read_space, rounded
 from stabilize.optimization.trials import MISSES, Judgement, Trials
 from stabilize.reports.arguments import whole
-from stabilize.screening.noise import may_be_simulated
+from stabilize.screening.noise import may_be_simulated, probes
 from stabilize.stability.result import classify
 
 # Given the number of designs to expect, it yields the function that is told of those that were judged.
 Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
 
-_FINALISTS = 30
+_PROBES, _FINALISTS = 5, 30
 
 
 def optimize(
@@ -101,7 +101,7 @@ def find_best(
     space = read_space(model, ranges)
     goals = Goals(model, minimize, maximize, subject_to, all(axis.count < np.inf for axis in space.values()))
     seed = whole(seed_from(seed), "seed", 0, 2**63 - 1)
-    typical = probes(model, space)
+    typical = probes(model, {name: axis.at(np.linspace(0, 1, _PROBES)) for name, axis in space.items()})
     if may_be_simulated(typical):
         space = {name: replace(axis, digits=SIMULATED_DIGITS) for name, axis in space.items()}
     effort = effort_for(typical, goals)

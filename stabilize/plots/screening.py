@@ -15,7 +15,8 @@ from stabilize.models.model import Model, one_model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 from stabilize.plots import style
-from stabilize.screening.contours import Outline, Survey, Test, map_axes
+from stabilize.pools.judge import FOR_A_SEARCH
+from stabilize.screening.contours import Outline, Region, Survey, map_axes
 from stabilize.screening.designs import Designs, GivenDesigns, Grid, make_designs
 from stabilize.stability.findings import Findings, Verdict
 from stabilize.stability.methods import Method
@@ -30,6 +31,28 @@ _MOST_DOTS = 2000
 _MOST_MARKED = 40
 
 
+def _logarithm(found: Findings, figure: str) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(found.figure(figure))
+
+
+# A simulation leaves undecided the intensities that are within its resolution of 1.
+_IS_STABLE = Region(
+    lambda found: found.verdict == Verdict.STABLE,
+    lambda found: _logarithm(found, "intensity") + FOR_A_SEARCH.resolution,
+)
+_MAY_BE_STABLE = Region(
+    lambda found: (found.verdict == Verdict.STABLE) | found.is_open(),
+    lambda found: _logarithm(found, "intensity") - FOR_A_SEARCH.resolution,
+)
+_SEEMS_STABLE = Region(
+    lambda found: (found.verdict == Verdict.STABLE) | (found.is_open() & (found.figure("intensity") < 1)),
+    lambda found: _logarithm(found, "intensity"),
+)
+_LOAD_BELOW_ONE = Region(lambda found: found.figure("load") < 1, lambda found: _logarithm(found, "load"))
+_IS_INVALID = Region(lambda found: found.verdict == Verdict.ERROR)
+
+
 def plot_sweep(
     model: Model, designs: GivenDesigns, *, depth: int = 0, workers: int | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -37,7 +60,8 @@ def plot_sweep(
 
     One parameter gives the indicators, with the stable range shaded. Two give a map of the stable region,
     with its boundary and the line ρ = 1. Edges are found by bisection, so they are exact also on a coarse
-    grid. A bar along the top marks where an indicator is infinite.
+    grid. A bar along the top marks where an indicator is infinite. Where verdicts are simulated,
+    edges are interpolated on a coarse grid, and hatching marks what the simulation leaves undecided.
 
     Parameters
     ----------
@@ -78,10 +102,13 @@ def draw(model: Model, designs: Designs, depth: int, workers: int | None, ax: Ax
     method = _FAST if is_map else Method("all", depth)
     grid = survey.grid(method)
     key = _regions(ax, survey, grid, programs)
-    key += _line(ax, survey, grid, _stable, "boundary", color="black")
+    if survey.simulated:
+        key += _line(ax, survey, grid, _SEEMS_STABLE, "boundary, simulated", color="black")
+    else:
+        key += _line(ax, survey, grid, _IS_STABLE, "boundary", color="black")
     if is_map:
         look = style.indicator("load", label="load ρ = 1")
-        key += _line(ax, survey, grid, lambda found: found.figure("load") < 1, **look)
+        key += _line(ax, survey, grid, _LOAD_BELOW_ONE, **look)
     else:
         key += _indicators(ax, survey, grid)
     if is_map and not isinstance(designs, Grid) and len(designs) <= _MOST_DOTS:
@@ -123,10 +150,6 @@ def _has_programs(found: Findings) -> Any:
     return ~np.isnan([found.figure(name) for name in ("xi_stable", "xi_unstable", "eta")]).all(axis=0)
 
 
-def _stable(found: Findings) -> Any:
-    return found.verdict == Verdict.STABLE
-
-
 def _proved(survey: Survey, grid: Findings, programs: Method) -> tuple[Outline | None, Outline | None]:
     """Where the programs prove stability, and where they do not rule it out. Neither if none applies."""
     model = survey.model
@@ -139,8 +162,8 @@ def _proved(survey: Survey, grid: Findings, programs: Method) -> tuple[Outline |
         return None, None
     found = replace(found, verdict=np.where(applies, found.verdict, grid.verdict))
     proofs = _Proofs(model, survey.axes, survey.fixed, survey.workers)
-    possible = proofs.outline(found, lambda each: each.verdict <= Verdict.STABLE, programs)
-    return proofs.outline(found, _stable, programs), possible
+    possible = proofs.outline(found, _MAY_BE_STABLE, programs)
+    return proofs.outline(found, _IS_STABLE, programs), possible
 
 
 def _plane(ax: Axes, survey: Survey) -> Any:
@@ -160,10 +183,14 @@ def _regions(ax: Axes, survey: Survey, grid: Findings, programs: Method) -> list
         return Patch(**{"edgecolor": "#9A9A9A", **look}, linewidth=0.6, label=label)
 
     key: list[Artist] = [swatch("stable", _STABLE), swatch("not stable", _UNSTABLE)]
-    stable = survey.outline(grid, _stable, _FAST)
+    stable = survey.outline(grid, _IS_STABLE, _FAST)
     sure, possible = _proved(survey, grid, programs)
+    if survey.simulated:
+        paint(survey.outline(grid, _MAY_BE_STABLE, _FAST), "undecided", **_UNSTABLE, **_UNDECIDED)
+        paint(stable, "stable", **_STABLE)
+        key.append(swatch("undecided", _UNSTABLE | _UNDECIDED))
     # Where the programs miss nothing, as with one arrival phase, the two outlines are one.
-    if possible is not None and (sure is None or not np.array_equal(sure.points, possible.points)):
+    elif possible is not None and (sure is None or not np.array_equal(sure.points, possible.points)):
         paint(possible, "undecided", **_UNSTABLE, **_UNDECIDED)
         paint(stable, "stable", **_STABLE, **_UNDECIDED)
         paint(sure, "proved stable", **_STABLE)
@@ -171,22 +198,25 @@ def _regions(ax: Axes, survey: Survey, grid: Findings, programs: Method) -> list
         key.append(swatch(f"LPs undecided{depth}", _UNSTABLE | _UNDECIDED))
     else:
         paint(stable, "stable", **_STABLE)
-    if invalid := survey.outline(grid, lambda found: found.verdict == Verdict.ERROR, _FAST):
+    if invalid := survey.outline(grid, _IS_INVALID, _FAST):
         paint(invalid, "invalid", **_INVALID)
         key.append(swatch("no verdict", _INVALID))
     return key
 
 
-def _line(ax: Axes, survey: Survey, grid: Findings, test: Test, label: str, **look: Any) -> list[Line2D]:
-    if (outline := survey.outline(grid, test, _FAST, filled=False)) is None:
+def _line(ax: Axes, survey: Survey, grid: Findings, region: Region, label: str, **look: Any) -> list[Line2D]:
+    if (outline := survey.outline(grid, region, _FAST, filled=False)) is None:
         return []
     x, y = np.insert(outline.points, np.flatnonzero(outline.codes == Path.MOVETO)[1:], np.nan, axis=0).T
     return ax.plot(x, y, label=label, linewidth=1.5, transform=_plane(ax, survey), **look)
 
 
-def _label(model: Model, column: str) -> str:
+def _label(survey: Survey, column: str) -> str:
+    model = survey.model
+    if column == "intensity" and survey.simulated:
+        return "intensity, simulated"
     if column == "intensity" and isinstance(model, Queue) and model.has_rules:
-        return "effective load" if model.discipline.has_levels else "reproduction number"
+        return "reproduction number" if model.discipline.is_tree_chain else "effective load"
     return str(style.INDICATORS[column]["label"])
 
 
@@ -199,7 +229,7 @@ def _indicators(ax: Axes, survey: Survey, grid: Findings) -> list[Artist]:
     key: list[Artist] = []
     top, bars, places = 1.2, 0, axis.nodes()[1]
     for name, values in figures.items():
-        label, finite = _label(survey.model, name), values[np.isfinite(values)]
+        label, finite = _label(survey, name), values[np.isfinite(values)]
         if len(finite) and finite.min() > _HIGHEST_SHOWN:
             key.append(Line2D([], [], linestyle="", label=f"{label} > {_HIGHEST_SHOWN}, off scale"))
         elif len(finite):
@@ -208,6 +238,9 @@ def _indicators(ax: Axes, survey: Survey, grid: Findings) -> list[Artist]:
             marker = style.INDICATORS[name]["marker"] if marked else ""
             look = style.indicator(name, label=label, marker=marker)
             key += ax.plot(axis.values, values, markersize=4, **look)
+            if name == "intensity" and survey.simulated:
+                noise = grid.figure("intensity_error")[rows]
+                ax.fill_between(axis.values, values - noise, values + noise, color=look["color"], alpha=0.2, lw=0)
         if (infinite := np.isposinf(grid.figure(name)[: len(places)])).any():
             look = style.indicator(name, label=f"{label} = ∞", linestyle="-", linewidth=4)
             height = np.where(infinite, 0.99 - 0.02 * bars, np.nan)

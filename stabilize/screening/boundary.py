@@ -1,6 +1,5 @@
 """The values of one parameter at which a model passes between stable and not stable."""
 
-from collections.abc import Iterator
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -8,23 +7,20 @@ import numpy as np
 import pandas as pd
 
 from stabilize.dtypes import TEXT
-from stabilize.errors import StabilizeError, holding_warnings, warn
+from stabilize.errors import StabilizeError, warn
 from stabilize.files.tables.designs import label_beside_results
-from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model, one_model
-from stabilize.numerics.dense import Array
 from stabilize.screening.axes import Span, check_count, is_whole, number, parameter_named
-from stabilize.screening.brackets import TOLERANCE, Brackets, estimate
-from stabilize.stability.distance import Reading, gauge
+from stabilize.screening.brackets import estimate
+from stabilize.screening.noise import may_be_simulated, probes, to_its_error
+from stabilize.screening.scan import Scan
 from stabilize.stability.findings import VERDICTS, Verdict
 
 POINTS = 201
-_MOST_ADDED_POINTS = 50_000
-_BLOCK = 2**17  # points of one scale that are read before the dull ones are dropped
+_SIMULATED_POINTS = 21  # in place of those, where each is a simulation
 _CONTINUOUS = 1e-6  # a larger excess at an end of the last bracket shows a jump
-# Nothing is relative to 0. These shares of the range are as near as a crossing, or the end of the
-# valid values, is followed towards it.
-_NEAREST_CROSSING, _NEAREST_END = 1e-30, 1e-13
+_RAGGED = 3  # undecided values within so many of a crossing's `boundary_error` are part of its noise
+_RESULTS = {"stable_side": TEXT, "load": "float64", "error": TEXT, "boundary_error": "float64"}
 
 
 class Stretch(NamedTuple):
@@ -33,6 +29,16 @@ class Stretch(NamedTuple):
     verdict: int
     first: int
     last: int
+
+
+class Crossing(NamedTuple):
+    """A row of the table."""
+
+    value: float | None
+    stable_side: str
+    load: float
+    error: str | None = None
+    boundary_error: float = np.nan
 
 
 def boundary(model: Model, parameter: str, low: float, high: float, *, points: int = POINTS) -> pd.DataFrame:
@@ -49,14 +55,16 @@ def boundary(model: Model, parameter: str, low: float, high: float, *, points: i
     low, high : float
         The range to search.
     points : int
-        Even steps of the first scan. A wide range gets as many on a logarithmic scale too.
+        Even steps of the first scan. A wide range gets as many on a logarithmic scale too. Where
+        verdicts are simulated, the default is cut to 21.
 
     Returns
     -------
     pandas.DataFrame
         The parameter, to 1e-9 relative; `stable_side`, "below" or "above"; the `load` there; and `error`, if
         the verdict changes across values that have none. For a whole number the row holds the stable value
-        next to the change. Without a crossing the table is empty, and a warning says why.
+        next to the change. Without a crossing the table is empty, and a warning says why. Where verdicts are
+        simulated, `boundary_error` is how far from the value both verdicts were found for sure.
 
     Raises
     ------
@@ -81,164 +89,101 @@ def crossings(model: Model, name: str, low: float, high: float, points: int) -> 
     low, high = sorted((number("low", low), number("high", high)))
     if low == high:
         raise StabilizeError(f"{name}: both ends of the range are {low:g}; give two different ones")
-    whole = is_whole(model, name)
-    x, seen = _scan(model, Span(name, low, high, check_count(name, points, 2)), whole)
-    if (seen.verdict == Verdict.ERROR).all():
-        raise StabilizeError(f"no {name} from {low:g} to {high:g} has a verdict: {seen.error[0]}")
-    rows, before = [], None
-    for now in _stretches(model, name, x, seen, whole):
-        if before and (before.verdict == Verdict.STABLE) != (now.verdict == Verdict.STABLE):
-            rows.append(_crossing(name, x, seen, before, now, whole))
-        before = now
-    results = {"stable_side": TEXT, "load": "float64", "error": TEXT}
-    label = label_beside_results(name, results, ())
-    table = pd.DataFrame(rows, columns=[label, *results]).astype(
-        {label: "Int64" if whole else float, **results}
-    )
-    if rows:
-        return table, ""
-    kinds = " or ".join(VERDICTS[v] for v in np.unique(seen.verdict) if v != Verdict.ERROR)
-    values = "valid value" if (seen.verdict == Verdict.ERROR).any() else "value"
-    return (
-        table,
-        f"no crossing: {model.name} is {kinds} at every {values} of {name} tried from {low:g} to {high:g}",
-    )
+    whole, points = is_whole(model, name), check_count(name, points, 2)
+    simulated = may_be_simulated(probes(model, {name: Span(name, low, high, 5).values(whole)}))
+    if simulated and points == POINTS:
+        points = _SIMULATED_POINTS
+
+    scan = Scan(model, Span(name, low, high, points), whole)
+    if simulated:
+        scan.refine_within_noise()
+    else:
+        scan.refine()
+    if (scan.seen.verdict == Verdict.ERROR).all():
+        raise StabilizeError(f"no {name} from {low:g} to {high:g} has a verdict: {scan.seen.error[0]}")
+
+    stretches = _stretches(scan)
+    sides = [stretch for stretch in stretches if _is_a_side(scan, stretch)]
+    rows = [
+        _crossing(scan, below, above, simulated)
+        for below, above in pairwise(sides)
+        if (below.verdict == Verdict.STABLE) != (above.verdict == Verdict.STABLE)
+    ]
+    for stretch in stretches:
+        _remark_on(scan, stretch, rows)
+    label = label_beside_results(name, _RESULTS, ())
+    table = pd.DataFrame(map(tuple, rows), columns=[label, *_RESULTS])
+    table = table.astype({label: "Int64" if whole else float, **_RESULTS})
+    return table, "" if rows else _no_crossing(scan, low, high)
 
 
-def _first_points(span: Span, whole: bool) -> Iterator[Array]:
-    """Ascending, in blocks. Each ends on the first point of the next."""
-    low, high = span.whole_ends() if whole else (span.start, span.stop)
-    parts = [span.values(whole).astype(float, copy=False), np.zeros(int(low <= 0 <= high))]
-    for sign, near, far in ((1, low, high), (-1, -high, -low)):
-        if far > 10 * near and far > 0:
-            parts.append(
-                np.geomspace(sign * (near if near > 0 else far * 1e-6), sign * far, span.count or POINTS)
-            )
-    for part in parts:
-        part.sort()
-    cuts = np.unique(np.concatenate([[-np.inf, np.inf], *(part[_BLOCK::_BLOCK] for part in parts)]))
-    for start, stop in pairwise(cuts):
-        block = np.concatenate(
-            [part[part.searchsorted(start) : part.searchsorted(stop, "right")] for part in parts]
-        )
-        yield np.unique(np.round(block) if whole else block)
+def _no_crossing(scan: Scan, low: float, high: float) -> str:
+    met = np.unique(scan.seen.verdict)
+    kinds = " or ".join(VERDICTS[verdict] for verdict in met if verdict != Verdict.ERROR)
+    values = "valid value" if Verdict.ERROR in met else "value"
+    tried = f"every {values} of {scan.name} tried from {low:g} to {high:g}"
+    return f"no crossing: {scan.model.name} is {kinds} at {tried}"
 
 
-def _scan(model: Model, span: Span, whole: bool) -> tuple[Array, Reading]:
-    """Ascending values and their verdicts, with neighbours that differ brought to within the tolerance."""
-
-    def read(values: Array) -> Reading:
-        parts = np.array_split(values, -(-len(values) // chunk_size(model)))
-        readings = (gauge(model.with_parameters(**{span.name: part})) for part in parts)
-        return Reading(*map(np.concatenate, zip(*readings, strict=True)))
-
-    def joined(x: Array, seen: Reading, new: Array, more: Reading) -> tuple[Array, Reading]:
-        x, order = np.unique(np.concatenate([x, new]), return_index=True)
-        return x, Reading(*(np.concatenate(pair)[order] for pair in zip(seen, more, strict=True)))
-
-    too_often = StabilizeError(f"{span.name}: the verdict changes too often to follow; narrow the range")
-    blocks = _first_points(span, whole)
-    seen = read(x := next(blocks))
-    for block in blocks:
-        x, seen = _telling(x, seen)
-        if len(x) > _MOST_ADDED_POINTS:
-            raise too_often
-        x, seen = joined(x, seen, block, read(block))
-    most = len(x) + _MOST_ADDED_POINTS
-
-    def visit(_: Array, points: Array) -> tuple[Array, Array]:
-        """Every point that is read joins the scan, where it may show a further change."""
-        nonlocal x, seen
-        points = np.floor(points + 0.5) if whole else points
-        if len(x) + len(points) > most:
-            raise too_often
-        with holding_warnings():  # the first points have shown what there is to say
-            more = read(points)
-        x, seen = joined(x, seen, points, more)
-        return more.verdict, more.excess
-
-    while True:
-        ends, excess = np.array([x[:-1], x[1:]]), np.array([seen.excess[:-1], seen.excess[1:]])
-        size, dips = abs(ends).max(axis=0), _dips(x, seen)
-        wide = np.diff(x) > _tolerances(x, seen, whole)
-        changes = np.flatnonzero(wide & (seen.verdict[:-1] != seen.verdict[1:]))
-        beside_dips = np.flatnonzero(wide & (dips[:-1] | dips[1:]))
-        if not len(changes) and not len(beside_dips):
-            return x, seen
-        brackets = Brackets(visit, seen.verdict[:-1], ends, excess)
-        brackets.close(changes, 1 if whole else TOLERANCE * size, size, trust_chord=False)
-        if len(beside_dips):
-            visit(beside_dips, ends.mean(axis=0)[beside_dips])
-
-
-def _telling(x: Array, seen: Reading) -> tuple[Array, Reading]:
-    """Only the points around the ends, the changes of verdict and the dips, so that memory stays flat."""
-    marked = _dips(x, seen) | np.append(True, seen.verdict[1:] != seen.verdict[:-1])
-    marked[-1] = True
-    kept = np.convolve(marked, np.ones(5, bool))[2:-2]
-    return x[kept], Reading(*(column[kept] for column in seen))
-
-
-def _dips(x: Array, seen: Reading) -> Array:
-    """A point nearer the edge than its neighbours may hide two crossings, if their slope would reach it."""
-    excess, dips = seen.excess, np.zeros(len(x), bool)
-    with np.errstate(all="ignore"):
-        rise, steps = np.diff(abs(excess)), np.diff(x)
-        reach = np.maximum(-rise[:-1] / steps[:-1] * steps[1:], rise[1:] / steps[1:] * steps[:-1])
-        dip = (rise[:-1] < 0) & (rise[1:] >= 0) & (reach > abs(excess[1:-1]))
-    alike = (seen.verdict[:-2] == seen.verdict[1:-1]) & (seen.verdict[2:] == seen.verdict[1:-1])
-    dips[1:-1] = dip & alike & (excess[1:-1] != 0)
-    return dips
-
-
-def _tolerances(x: Array, seen: Reading, whole: bool) -> Array:
-    """How near each pair of neighbours must come."""
-    if whole:
-        return np.ones(len(x) - 1)
-    a, b, failed = x[:-1], x[1:], seen.verdict == Verdict.ERROR
-    at_zero = np.where(failed[:-1] | failed[1:], _NEAREST_END, _NEAREST_CROSSING) * (x[-1] - x[0])
-    return np.where((a == 0) | (b == 0), at_zero, TOLERANCE * np.maximum(abs(a), abs(b)))
-
-
-def _stretches(model: Model, name: str, x: Array, seen: Reading, whole: bool) -> list[Stretch]:
-    """Those that count as a side. A single critical value, or any without a verdict, only lies between."""
+def _stretches(scan: Scan) -> list[Stretch]:
     found, first = [], 0
-    for verdict, group in groupby(seen.verdict.tolist()):
-        last = first + len(list(group)) - 1
-        where = f"for {name} from {x[first]:.10g} to {x[last]:.10g}"
-        where = where if last > first else f"for {name} = {x[first]:.10g}"
-        narrow = not whole and _close(x, first, last)
-        if verdict == Verdict.ERROR:
-            if not narrow:
-                warn(f"no verdict {where}: {seen.error[(first + last) // 2]}")
-        elif verdict != Verdict.CRITICAL or not narrow or first == 0 or last == len(x) - 1:
-            found.append(Stretch(verdict, first, last))
-            if verdict == Verdict.CRITICAL and not narrow and last > first:
-                warn(f"{model.name} is critical {where}; a crossing there is the end of the stable values")
-        first = last + 1
+    for verdict, group in groupby(scan.seen.verdict.tolist()):
+        found.append(Stretch(verdict, first, first + len(list(group)) - 1))
+        first = found[-1].last + 1
     return found
 
 
-def _close(x: Array, i: int, j: int) -> bool:
-    """Whether two points are the same value, to the accuracy promised."""
-    near_zero = _NEAREST_END * (x[-1] - x[0]) if x[i] <= 0 <= x[j] else 0
-    return bool(x[j] - x[i] <= max(4 * near_zero, 4 * TOLERANCE * abs(x[j])))
+def _is_one_value(scan: Scan, stretch: Stretch) -> bool:
+    return not scan.whole and scan.are_close(stretch.first, stretch.last)
 
 
-def _crossing(name: str, x: Array, seen: Reading, below: Stretch, above: Stretch, whole: bool) -> tuple:
-    i, j = below.last, above.first
+def _is_a_side(scan: Scan, stretch: Stretch) -> bool:
+    """Values without a verdict only lie between two sides. So does one critical value inside the range."""
+    if stretch.verdict in (Verdict.ERROR, Verdict.UNDECIDED):
+        return False
+    is_inside = stretch.first > 0 and stretch.last < len(scan.x) - 1
+    return not (stretch.verdict == Verdict.CRITICAL and is_inside and _is_one_value(scan, stretch))
+
+
+def _remark_on(scan: Scan, stretch: Stretch, rows: list[Crossing]) -> None:
+    """Warn of a stretch that is neither stable nor unstable, unless it is just a part of a crossing."""
+    (verdict, first, last), name = stretch, scan.name
+    start, stop = scan.x[first], scan.x[last]
+    where = f"for {name} from {start:.10g} to {stop:.10g}" if last > first else f"for {name} = {start:.10g}"
+    if verdict == Verdict.UNDECIDED:
+        reaches = [(row.value, _RAGGED * row.boundary_error) for row in rows if row.value is not None]
+        if not any(value - reach <= start and stop <= value + reach for value, reach in reaches):
+            warn(f"{scan.model.name} is undecided {where}, so it may be stable there or not")
+    elif _is_one_value(scan, stretch):
+        return
+    elif verdict == Verdict.ERROR:
+        warn(f"no verdict {where}: {scan.seen.error[(first + last) // 2]}")
+    elif verdict == Verdict.CRITICAL and last > first:
+        warn(f"{scan.model.name} is critical {where}; a crossing there is the end of the stable values")
+
+
+def _crossing(scan: Scan, below: Stretch, above: Stretch, simulated: bool) -> Crossing:
+    """Between the last point of one side and the first of the next."""
+    x, seen, i, j = scan.x, scan.seen, below.last, above.first
     side, stable = ("below", i) if below.verdict == Verdict.STABLE else ("above", j)
     reasons = [reason for reason in seen.error[i:j] if reason]
-    if reasons and (whole or not _close(x, i + 1, j - 1)):
-        gap = f"the verdict changes between {name} = {x[i]:.10g} and {x[j]:.10g}, where there is none"
-        return None, side, np.nan, f"{gap}: {reasons[len(reasons) // 2]}"
-    if whole:
-        return x[stable], side, seen.load[stable], None
-    ends, excess = x[[i, j]], seen.excess[[i, j]]
+    if reasons and (scan.whole or not scan.are_close(i + 1, j - 1)):
+        gap = f"the verdict changes between {scan.name} = {x[i]:.10g} and {x[j]:.10g}, where there is none"
+        return Crossing(None, side, np.nan, f"{gap}: {reasons[len(reasons) // 2]}")
+    if scan.whole:
+        return Crossing(x[stable], side, seen.load[stable])
+
+    ends, excess, loads = x[[i, j]], seen.excess[[i, j]], seen.load[[i, j]]
+    if simulated:
+        value = float(estimate(*ends, *excess))
+        value, reach = to_its_error(value, float(abs(ends - value).max()))
+        return Crossing(value, side, float(f"{np.interp(value, ends, loads):.4g}"), None, reach)
     if reasons or not (abs(excess) < _CONTINUOUS).all():  # a parameter inside floor() makes figures jump
-        return _roundest(*ends), side, seen.load[stable], None
-    value = estimate(*ends, *excess) if excess.all() and not ends[0] <= 0 <= ends[1] else _roundest(*ends)
-    return float(f"{value:.13g}"), side, float(f"{np.interp(value, ends, seen.load[[i, j]]):.13g}"), None
+        return Crossing(_roundest(*ends), side, seen.load[stable])
+    # An end that is exactly on the edge, or a bracket around 0, is best told by a round number.
+    has_round_value = not excess.all() or ends[0] <= 0 <= ends[1]
+    value = _roundest(*ends) if has_round_value else float(estimate(*ends, *excess))
+    return Crossing(float(f"{value:.13g}"), side, float(f"{np.interp(value, ends, loads):.13g}"))
 
 
 def _roundest(low: float, high: float) -> float:

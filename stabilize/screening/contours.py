@@ -1,9 +1,11 @@
 """The outlines of the regions on a stability map.
 
 Marching squares on a grid of verdicts puts each vertex on a grid edge whose ends differ. Bisection
-along that edge then moves the vertex on to the true boundary, so a coarse grid gives an exact curve.
+along that edge then moves the vertex on to the true boundary, so a coarse grid gives an exact curve. Where
+verdicts are simulated, the vertex is placed by interpolating between the figures at the two ends instead.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -21,16 +23,25 @@ from stabilize.numerics.dense import Array
 from stabilize.screening.axes import Span, is_whole
 from stabilize.screening.brackets import Brackets
 from stabilize.screening.designs import Designs, Grid
+from stabilize.screening.noise import may_be_simulated, probes
 from stabilize.screening.workers import run
 from stabilize.stability.findings import Findings, Verdict, gathered
-from stabilize.stability.methods import Method
+from stabilize.stability.methods import Method, TowardsEdge
 from stabilize.stability.routes import findings_of
 
 # The least and the most points along each axis, for a plot of one parameter and of two.
 _POINTS = {1: (201, 1001), 2: (41, 101)}
-_FINEST_SHARE = 2**-8  # of a grid edge, to which a vertex is placed
+_SIMULATED_POINTS = {1: (25, 64), 2: (15, 24)}
+# The share of a grid edge to which bisection places a vertex.
+_FINEST_SHARE, _SIMULATED_SHARE = 2**-8, 2**-2
+_SIMULATED_AT_ONCE = 8  # points in a task, so that workers share them
 
-Test = Callable[[Findings], Array]
+
+class Region(NamedTuple):
+    """Which points are inside it; and, where it can be had, a smooth figure that is 0 on its edge."""
+
+    contains: Callable[[Findings], Array]
+    figure: Callable[[Findings], Array] = lambda found: np.full(len(found), np.nan)
 
 
 @dataclass(frozen=True)
@@ -44,10 +55,12 @@ class Axis:
         """The value at each node of the grid, and where it is drawn. A whole value fills a strip."""
         if not self.whole:
             return self.values, self.values
+        # The strips meet halfway between neighbouring values, and the outer ones are as wide as the next.
         marks = np.log(self.values) if self.log else self.values
         padded = np.pad(marks, 1, mode="reflect", reflect_type="odd")
         edges = (padded[:-1] + padded[1:]) / 2
-        return self.values.repeat(2), (np.exp(edges) if self.log else edges).repeat(2)[1:-1]
+        edges = np.exp(edges) if self.log else edges
+        return self.values.repeat(2), edges.repeat(2)[1:-1]
 
 
 class Outline(NamedTuple):
@@ -64,22 +77,34 @@ def map_axes(model: Model, designs: Designs) -> tuple[list[Axis], dict[str, floa
         raise StabilizeError(
             f"a plot shows one or two parameters, and {len(varied)} vary here; hold the rest at one value"
         )
+    fixed = {name: float(values[0]) for name, values in taken.items() if len(values) == 1}
+    simulated = _has_simulated_corner(model, varied, fixed)
+    least, most = (_SIMULATED_POINTS if simulated else _POINTS)[len(varied)]
     axes = []
     for name, values in varied.items():
-        (low, middle, high), whole = np.quantile(values, [0, 0.5, 1]), is_whole(model, name)
-        # Logarithmic if the median value is nearer the middle on that scale.
-        log = bool(
-            low > 0
-            and high >= 10 * low
-            and abs(np.log(middle / low) / np.log(high / low) - 0.5)
-            < abs((middle - low) / (high - low) - 0.5)
-        )
-        least, most = _POINTS[len(varied)]
+        whole, log = is_whole(model, name), _is_logarithmic(values)
         count = most if whole else int(np.clip(len(values), least, most))
-        axes.append(Axis(name, Span(name, low, high, count, log).values(whole).astype(float), log, whole))
+        span = Span(name, values[0], values[-1], count, log)
+        axes.append(Axis(name, span.values(whole).astype(float), log, whole))
     if any(len(axis.values) < 2 for axis in axes):
         raise StabilizeError("a plot needs two or more valid values of each parameter; widen the range")
-    return axes, {name: float(values[0]) for name, values in taken.items() if len(values) == 1}
+    return axes, fixed
+
+
+def _is_logarithmic(values: Array) -> bool:
+    """Whether they span a factor of ten, and their median is nearer the middle on a logarithmic scale."""
+    low, median, high = np.quantile(values, [0, 0.5, 1])
+    if low <= 0 or high < 10 * low:
+        return False
+    logarithmic, linear = np.log(median / low) / np.log(high / low), (median - low) / (high - low)
+    return bool(abs(logarithmic - 0.5) < abs(linear - 0.5))
+
+
+def _has_simulated_corner(model: Model, varied: dict[str, Array], fixed: dict[str, float]) -> bool:
+    """Whether a verdict may be simulated at a corner of the plot, or midway between two."""
+    corners = np.meshgrid(*(values[[0, len(values) // 2, -1]] for values in varied.values()))
+    columns = {name: corner.ravel() for name, corner in zip(varied, corners, strict=True)}
+    return may_be_simulated(probes(model, {**fixed, **columns}))
 
 
 def _found(model: Model, values: dict[str, Array], method: Method) -> Findings:
@@ -89,10 +114,13 @@ def _found(model: Model, values: dict[str, Array], method: Method) -> Findings:
 
 def _has_no_programs(model: Model) -> bool:
     """Whether only the effective load can decide, so that there is no undecided band to draw."""
+    if isinstance(model, Queue) and model.needs_pool_route().any():
+        return True
     if not (has_effective_load(model) and model.has_rules):
         return False
-    ranked = model.discipline.has_levels
-    return ranked or not any(next(small_chains(live), None) for _, live in with_traffic(model))
+    if model.discipline.has_levels:
+        return True
+    return not any(next(small_chains(live), None) for _, live in with_traffic(model))
 
 
 class Survey:
@@ -100,15 +128,20 @@ class Survey:
 
     def __init__(self, model: Model, axes: list[Axis], fixed: dict[str, float], workers: int | None) -> None:
         self.model, self.axes, self.fixed, self.workers = model, axes, fixed, workers
-        self._nodes = [axis.nodes() for axis in axes] + [(np.zeros(2), np.arange(2.0))] * (2 - len(axes))
-        self._one_route = _has_no_programs(model)
+        self.simulated = _has_simulated_corner(model, {axis.name: axis.values for axis in axes}, fixed)
+        strip = np.zeros(2), np.arange(2.0)
+        self._nodes = [axes[0].nodes(), axes[1].nodes() if len(axes) == 2 else strip]
+        # The method that serves for all, where they make no difference.
+        self._only_method: Method | None = None
+        if self.simulated or _has_no_programs(model):
+            self._only_method = TowardsEdge() if self.simulated else Method("fast")
         # A region and its edge ask for the same points.
         self._known: dict[tuple[Method, bytes], Findings] = {}
 
     def at(self, points: Array, method: Method) -> Findings:
         """What is found at points of shape (n, 2), with each distinct one computed once."""
         distinct, inverse = np.unique(points[:, : len(self.axes)], axis=0, return_inverse=True)
-        method = Method("fast") if self._one_route else method
+        method = self._only_method or method
         if (key := (method, distinct.tobytes())) not in self._known:
             self._known[key] = self._compute(distinct, method)
         once, places = self._known[key], inverse.ravel()
@@ -116,7 +149,8 @@ class Survey:
         return Findings(once.verdict[places], once.reason[places], figures)
 
     def _compute(self, points: Array, method: Method) -> Findings:
-        parts = np.array_split(np.arange(len(points)), -(-len(points) // chunk_size(self.model)))
+        size = _SIMULATED_AT_ONCE if self.simulated else chunk_size(self.model)
+        parts = np.array_split(np.arange(len(points)), math.ceil(len(points) / size))
         names = [axis.name for axis in self.axes]
         values = ({**self.fixed, **dict(zip(names, points[part].T, strict=True))} for part in parts)
         tasks = (partial(_found, self.model, each, method) for each in values)
@@ -127,34 +161,53 @@ class Survey:
         x, y = np.meshgrid(self._nodes[0][0], self._nodes[1][0])
         return self.at(np.column_stack([x.ravel(), y.ravel()]), method)
 
-    def outline(self, grid: Findings, test: Test, method: Method, filled: bool = True) -> Outline | None:
-        """The region where the test holds; or only its edge, which stops short of invalid designs."""
+    def outline(self, grid: Findings, region: Region, method: Method, filled: bool = True) -> Outline | None:
+        """The region; or only its edge, which stops short of invalid designs."""
         shape = len(self._nodes[1][0]), len(self._nodes[0][0])
-        inside = test(grid).reshape(shape)
+        inside = region.contains(grid).reshape(shape)
         hidden = (grid.verdict == Verdict.ERROR).reshape(shape) & (not filled)
-        tracer = contour_generator(
-            z=np.ma.array(inside, float, mask=hidden),
-            corner_mask=False,
-            line_type="ChunkCombinedCode",
-            fill_type="ChunkCombinedCode",
-        )
-        traced: Any = tracer.filled(0.5, 2) if filled else tracer.lines(0.5)
-        (points,), (codes,) = traced
-        if points is None:
+        if (rough := _marching_squares(inside, hidden, filled)) is None:
             return None
-        corners = np.array([np.floor(points + 0.25), np.ceil(points - 0.25)], int)  # each vertex's grid edge
-        first_inside = inside[corners[0, :, 1], corners[0, :, 0]]
-        values, places = (
-            np.stack([node[which][corners[..., i]] for i, node in enumerate(self._nodes)], axis=-1)
-            for which in (0, 1)
-        )
+
+        # A vertex lies on a node or halfway between two. These have shape (2, n), for its first and second.
+        nodes = np.array([np.floor(rough.points + 0.25), np.ceil(rough.points - 0.25)], int)
+        columns, rows = nodes[..., 0], nodes[..., 1]
+        (x_values, x_places), (y_values, y_places) = self._nodes
+        values = np.stack([x_values[columns], y_values[rows]], axis=-1)
+        places = np.stack([x_places[columns], y_places[rows]], axis=-1)
 
         def read(vertices: Array, shares: Array) -> tuple[Array, Array]:
             first, second = values[:, vertices]
-            return test(self.at(first + shares[:, None] * (second - first), method)), np.nan * shares
+            found = self.at(first + shares[:, None] * (second - first), method)
+            return region.contains(found), np.full(len(shares), np.nan)
 
-        ends = np.tile([[0], [1]], len(points))
-        brackets = Brackets(read, first_inside, ends, np.nan * ends)
-        moving = np.flatnonzero((places[0] != places[1]).any(axis=1))
-        brackets.close(moving, _FINEST_SHARE, unit=1, trust_chord=False)
-        return Outline(places[0] + brackets.crossing()[:, None] * (places[1] - places[0]), codes)
+        # Each search is for the share of the way from the first node to the second.
+        ends = np.tile([[0], [1]], len(rough.points))
+        brackets = Brackets(read, inside[rows[0], columns[0]], ends, np.full(ends.shape, np.nan))
+        interpolated = np.full(len(rough.points), np.nan)
+        if self.simulated:
+            interpolated = _chord_zero(*region.figure(grid).reshape(shape)[rows, columns])
+        moving = np.flatnonzero((places[0] != places[1]).any(axis=1) & np.isnan(interpolated))
+        brackets.close(moving, _SIMULATED_SHARE if self.simulated else _FINEST_SHARE, unit=1, trust_chord=False)
+        shares = np.where(np.isnan(interpolated), brackets.crossing(), interpolated)
+        return Outline(places[0] + shares[:, None] * (places[1] - places[0]), rough.codes)
+
+
+def _marching_squares(inside: Array, hidden: Array, filled: bool) -> Outline | None:
+    """An outline whose points are positions in the grid, as (column, row)."""
+    tracer = contour_generator(
+        z=np.ma.array(inside, float, mask=hidden),
+        corner_mask=False,
+        line_type="ChunkCombinedCode",
+        fill_type="ChunkCombinedCode",
+    )
+    traced: Any = tracer.filled(0.5, 2) if filled else tracer.lines(0.5)
+    (points,), (codes,) = traced
+    return None if points is None else Outline(points, codes)
+
+
+def _chord_zero(first: Array, second: Array) -> Array:
+    """The share of the way from one figure to the other at which their chord is nearest 0, or NaN."""
+    with np.errstate(all="ignore"):
+        share = first / (first - second)
+    return np.where(np.isfinite(first) & np.isfinite(second), share.clip(0, 1), np.nan)

@@ -16,6 +16,7 @@ from stabilize.models.traffic import factor_by_load
 from stabilize.numerics.dense import Array
 from stabilize.screening.axes import is_whole, parameters_of
 from stabilize.screening.bulk import Stacks, model_tasks
+from stabilize.screening.noise import may_be_simulated, to_its_error
 from stabilize.screening.scaling import Flips, chosen_classes, flip_factors
 from stabilize.screening.workers import run
 from stabilize.stability.findings import VERDICTS
@@ -23,6 +24,7 @@ from stabilize.stability.findings import VERDICTS
 # The relative change of a parameter from which its elasticity is taken.
 _STEP = 1e-4
 _KINK = 1e-3  # slopes from the two sides that differ by more have no common value
+_SIMULATED_STEP = 0.15  # in place of _STEP, so that the change in a simulated headroom outweighs its noise
 
 ClassNames = str | Iterable[str] | None
 
@@ -52,6 +54,9 @@ def headroom(
     flips. The whole arrival process speeds up, its changes of phase included. In discrete time the factor
     multiplies each chance of an arrival or a change of phase, as far as they fit in a slot. Where the
     computation's own error leaves fewer than nine digits sure, a warning says how many.
+
+    The headroom of a pool may be simulated, and is then good to about 1%. For its `headroom_error`, give
+    the model in a list.
 
     Parameters
     ----------
@@ -136,7 +141,8 @@ def elasticities(model: Model, *, classes: ClassNames = None) -> pd.DataFrame:
     """d log(headroom) / d log|parameter| for each parameter, to six decimals, the largest in size first.
 
     An elasticity of 0.8 means that 1% more of the parameter gives 0.8% more headroom. For a whole
-    number, such as Erlang stages, it is the slope between the two neighbouring values.
+    number, such as Erlang stages, it is the slope between the two neighbouring values. Where the headroom
+    is simulated, it is the slope between values 15% to either side, and has far fewer digits.
 
     Parameters
     ----------
@@ -148,7 +154,8 @@ def elasticities(model: Model, *, classes: ClassNames = None) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        Columns `parameter`, `value` and `elasticity`.
+        Columns `parameter`, `value`, `elasticity` and `elasticity_error`, the 95% half-width of one that
+        was simulated.
 
     Raises
     ------
@@ -163,51 +170,75 @@ def elasticities(model: Model, *, classes: ClassNames = None) -> pd.DataFrame:
     """
     model = one_model(model, "elasticities")
     names, values = _class_names(classes), parameters_of(model)
-    base = float(flip_of_one(model, names).factor[0])
-    if not 0 < base < np.inf:
-        raise StabilizeError(
-            f"{model.source}: the verdict is the same at any traffic, so the headroom is {base:g} and has no "
-            "elasticity"
-            + ("; remove `buffer`" if isinstance(model, Queue) and model.buffer is not None else "")
+    base = flip_of_one(model, names)
+    if not 0 < base.factor[0] < np.inf:
+        remedy = "; remove `buffer`" if isinstance(model, Queue) and model.buffer is not None else ""
+        model.refuse(
+            f"the verdict is the same at any traffic, so the headroom is {base.factor[0]:g} and has no "
+            f"elasticity{remedy}"
         )
-    slopes = [_elasticity(model, names, name, value, base) for name, value in values.items()]
-    table = pd.DataFrame({"parameter": list(values), "value": list(values.values()), "elasticity": slopes})
+    rows = [(name, value, *_elasticity(model, names, name, value, base)) for name, value in values.items()]
+    table = pd.DataFrame(rows, columns=["parameter", "value", "elasticity", "elasticity_error"])
     return table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
-def _elasticity(model: Model, classes: list[str] | None, name: str, value: float, base: float) -> float:
+def _elasticity(
+    model: Model, classes: list[str] | None, name: str, value: float, base: Flips
+) -> tuple[float, float]:
+    """With its half-width, which is NaN unless it was simulated."""
     if value == 0:
-        return 0.0
-    whole = is_whole(model, name)
-    ratios = 1 + np.array([-1, 1]) / abs(value) if whole else np.exp(_STEP * np.array([-1, 1, -2, 2]))
+        return 0.0, np.nan
+    whole, simulated = is_whole(model, name), may_be_simulated(model)
+    if whole:
+        ratios = 1 + np.array([-1, 1]) / abs(value)
+    else:
+        ratios = np.exp(_SIMULATED_STEP * np.array([-1, 1]) if simulated else _STEP * np.array([-1, 1, -2, 2]))
+    moved = flip_factors(_with_values(model, name, value * ratios), classes)
+
+    with np.errstate(all="ignore"):
+        steps, rises = np.log(ratios), np.log(moved.factor / base.factor)
+        slopes = np.where(np.isfinite(steps + rises), rises / steps, np.nan)
+        noise, base_noise = moved.half_width / moved.factor, base.half_width[0] / base.factor[0]
+    if whole or simulated:
+        slope, half_width = _secant(slopes, steps, noise, base_noise)
+    else:
+        slope, half_width = _derivative(slopes), np.nan
+    if np.isnan(slope):
+        model.remark(f"the headroom has no slope at {name} = {value:g}, so that elasticity is missing")
+    slope, half_width = to_its_error(round(slope, 6), half_width)
+    return slope + 0.0, half_width  # adding 0 turns -0 into 0
+
+
+def _with_values(model: Model, name: str, values: Array) -> Model:
+    """The model at each value. It repeats none of the warnings that the model itself gives."""
     with holding_warnings() as notes:
-        moved = model.with_parameters(**{name: value * ratios})
+        moved = model.with_parameters(**{name: values})
     with holding_warnings() as usual:
         model.with_parameters()
     for note in notes:
         if note not in usual:
             warn(f"for the elasticity to {name}: {note}")
-    with np.errstate(all="ignore"):
-        steps = np.log(ratios)
-        slopes = np.log(flip_factors(moved, classes).factor / base) / steps
-    slopes[~np.isfinite(slopes + steps)] = np.nan
-    slope = _secant(slopes, steps) if whole else _derivative(slopes)
-    if np.isnan(slope):
-        warn(
-            f"{model.source}: the headroom has no slope at {name} = {value:g}, so that elasticity is missing"
-        )
-    return round(slope, 6) + 0.0
+    return moved
 
 
-def _secant(slopes: Array, steps: Array) -> float:
-    known = ~np.isnan(slopes)
-    return float(np.average(slopes[known], weights=abs(steps[known]))) if known.any() else np.nan
+def _secant(slopes: Array, steps: Array, noise: Array, base_noise: float) -> tuple[float, float]:
+    """The slope from one side to the other, or from the base to the only valid side, and its half-width.
+
+    ``noise`` is the relative half-width of each side's headroom.
+    """
+    if not (known := ~np.isnan(slopes)).any():
+        return np.nan, np.nan
+    widths = abs(steps[known])
+    at_ends = noise if known.all() else np.append(noise[known], base_noise)
+    half_width = np.hypot(*np.nan_to_num(at_ends)) / widths.sum()
+    return float(np.average(slopes[known], weights=widths)), float(half_width) or np.nan
 
 
 def _derivative(slopes: Array) -> float:
     """From the chords one and two steps to each side. Where the model ends, one side serves alone."""
-    left, right = 2 * slopes[:2] - slopes[2:]
+    left, right = 2 * slopes[:2] - slopes[2:]  # each extrapolated to a step of 0
     if np.isnan(left + right):
         return float(np.fmax(left, right))
     smooth = abs(left - right) <= _KINK * (1 + abs(left + right))
-    return float(2 * slopes[:2].sum() / 3 - slopes[2:].sum() / 6) if smooth else np.nan
+    five_point_rule = 2 * slopes[:2].sum() / 3 - slopes[2:].sum() / 6
+    return float(five_point_rule) if smooth else np.nan

@@ -1,8 +1,8 @@
 """The factor on a queue's arrivals at which its verdict first flips, for a whole stack at once.
 
-Each model takes the first of these that applies to it: no search, as where the load decides; following the
-effective load; and a bracket search with a verdict at every point. A search strides where `has_one_flip`
-allows it, and otherwise takes small steps.
+Pools have their own search. Any other model takes the first of these that applies to it: no search, as where
+the load decides; following the effective load; and a bracket search with a verdict at every point. A search
+strides where `has_one_flip` allows it, and otherwise takes small steps.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,9 +28,11 @@ from stabilize.models.traffic import (
 from stabilize.numerics.dense import Array
 from stabilize.screening.brackets import TOLERANCE, Brackets
 from stabilize.screening.following import PROMISED, STEPS, STRIDES, WIDEST, follow
+from stabilize.screening.noise import to_its_error
 from stabilize.screening.one_flip import has_one_flip
 from stabilize.stability.distance import Reading, gauge
 from stabilize.stability.findings import Verdict
+from stabilize.stability.pool_steps import pool_headroom
 
 NO_ARRIVALS = "a tree chain has no arrival rates to scale, so no headroom; use `boundary` on a parameter"
 
@@ -100,10 +102,12 @@ def flip_factors(models: Model, names: Sequence[str] | None = None) -> Flips:
         return _refused(models, str(error))
 
     found, reasons = Flips.unknown(len(models)), obstacles(models, classes)
-    blocked = np.not_equal(reasons, np.array(None))
+    blocked, pooled = np.not_equal(reasons, np.array(None)), models.needs_pool_route()
     if len(rows := np.flatnonzero(blocked)):
         found = found.where(rows, _refused(models.only(rows), reasons[rows]))
-    if len(rows := np.flatnonzero(~blocked)):
+    if len(rows := np.flatnonzero(~blocked & pooled)):
+        found = found.where(rows, _of_pools(models.only(rows), classes))
+    if len(rows := np.flatnonzero(~blocked & ~pooled)):
         found = found.where(rows, _searched(models.only(rows), classes))
     _warn_of_few_digits(models, found.doubt)
     return found
@@ -127,6 +131,14 @@ def _warn_of_few_digits(models: Model, doubt: Array) -> None:
         digits = int(-np.log10(doubt[worst]))
         others = "; other rows have fewer than 9 too" if len(rough) > 1 else ""
         warn(located(str(models.names[worst]), f"only {digits} digits of the headroom are sure{others}"))
+
+
+def _of_pools(queue: Queue, classes: Classes) -> Flips:
+    """A simulated factor keeps only the digits that its error leaves any meaning."""
+    found = pool_headroom(queue, classes)
+    pairs = zip(found.factor.tolist(), found.half_width.tolist(), strict=True)
+    factor, half_width = np.transpose([to_its_error(*pair) for pair in pairs])
+    return Flips(found.verdict, found.load, factor, found.error, half_width, np.zeros(len(queue)))
 
 
 def _searched(queue: Queue, classes: Classes) -> Flips:
@@ -176,7 +188,7 @@ def _by_verdicts(queue: Queue, classes: Classes, overloaded: Array) -> Flips:
     if queue.buffer is not None or not len(rows := np.flatnonzero(can_flip)):
         return found
     part, start = queue.only(rows), Reading(*(column[rows] for column in now))
-    if queue.discipline.conserves_work:
+    if queue.conserves_work:
         return found.where(rows, _by_load(part, classes, start))
     return found.where(rows, _by_brackets(part, classes, start, overloaded[rows]))
 

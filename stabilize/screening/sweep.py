@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stabilize.dtypes import TEXT
-from stabilize.errors import ModelError, StabilizeError
+from stabilize.errors import ModelError, StabilizeError, holding_warnings
 from stabilize.files.models.schema import Description
 from stabilize.files.tables.cells import spelt_column
 from stabilize.files.tables.design_keys import variants
@@ -20,6 +20,7 @@ from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 from stabilize.screening.bulk import Stacks, Task, classify_stacks
 from stabilize.screening.designs import Designs, GivenDesigns, make_designs
+from stabilize.screening.noise import may_be_simulated
 from stabilize.screening.scaling import Flips, check_scalable, flip_factors
 from stabilize.screening.workers import run
 from stabilize.stability.methods import Method, MethodName
@@ -29,6 +30,7 @@ _MOST_ROWS_IN_MEMORY = 50_000_000
 # An old table's columns of these names would pass for results, even where this sweep gives none such.
 _HEADROOMS = ("headroom", "load_headroom", "headroom_error")
 _VERDICTS_PER_HEADROOM = 8  # about, in time
+_SIMULATED_AT_ONCE = 8  # designs in a task, so that workers share the simulations and progress shows
 
 
 def sweep(
@@ -115,8 +117,19 @@ def sweep_tasks(
 ) -> Iterator[Task]:
     """Tasks for all but the first ``skip`` designs. Each builds its own models, as one stack."""
     size = max(chunk_size(model) // (_VERDICTS_PER_HEADROOM if headroom else 1), 1)
+    if _may_be_simulated(model, designs):
+        size = _SIMULATED_AT_ONCE
     for start in range(skip, max(len(designs), 1), size):
         yield partial(_classified, model, designs.rows(start, start + size), method, headroom)
+
+
+def _may_be_simulated(model: Model, designs: Designs) -> bool:
+    """Going by the model, and by the first design and the last."""
+    ends = [designs.rows(row, row + 1) for row in (0, len(designs) - 1) if len(designs)]
+    with holding_warnings():  # the sweep itself will give them
+        return may_be_simulated(model) or any(
+            may_be_simulated(stack) for end in ends for _, stack in _stacks(model, end)
+        )
 
 
 def _stacks(model: Model, designs: DesignTable) -> Stacks:

@@ -114,7 +114,7 @@ def test_endless_crossings_are_refused():
 
 @pytest.mark.parametrize("block", [3, 16, 100])
 def test_a_scan_in_blocks_finds_the_same(monkeypatch, block):
-    monkeypatch.setattr("stabilize.screening.boundary._BLOCK", block)
+    monkeypatch.setattr("stabilize.screening.scan._BLOCK", block)
     table = stabilize.boundary(with_load("1 + 1e-8 - (x - 1)^2"), "x", 0.5, 1.7)
     assert_crossings(table, (1 - 1e-4, "below"), (1 + 1e-4, "above"))
     table = stabilize.boundary(with_load("1 + sin(x) / 2"), "x", -7, 7, points=60)
