@@ -13,6 +13,9 @@ from stabilize.numerics.dense import Array
 
 MOST_VALUES = 10**7
 _USUAL_COUNT = 101
+_ROUNDING = 1e-15  # relative to the ends of a range
+# Values are cut to 14 digits, unless they are too many to go through text, or so close that they need more.
+_MOST_TIDIED, _NARROW = 10**5, 1e-6
 _FORMS = "write LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as 1,2,5"
 
 
@@ -49,6 +52,7 @@ class Span:
         start, stop = self.start, self.stop
         if whole:
             least, greatest = self.whole_ends()
+            # The number k stands for the stretch from k to k + 1.
             values = Span(self.name, least, greatest + 1, log=self.log).at(shares)
             return np.clip(np.floor(values), least, greatest).astype(np.int64)
         return start * (stop / start) ** shares if self.log else start * (1 - shares) + stop * shares
@@ -64,23 +68,31 @@ class Span:
 
     def values(self, whole: bool, most: int = MOST_VALUES) -> Array:
         """Evenly spaced, ends included. Whole values are rounded, and then not repeated."""
-        if whole:
-            least, greatest = self.whole_ends()
-            usual = _USUAL_COUNT if self.log else greatest - least + 1
-            count = check_count(self.name, self.count or usual, most=most)
-            spaced = Span(self.name, least, greatest, log=self.log).at(np.linspace(0, 1, count))
-            return np.unique(np.round(spaced).astype(np.int64))[:: 1 if self.start <= self.stop else -1]
+        return self._whole_values(most) if whole else self._real_values()
+
+    def _whole_values(self, most: int) -> Array:
+        least, greatest = self.whole_ends()
+        usual = _USUAL_COUNT if self.log else greatest - least + 1
+        count = check_count(self.name, self.count or usual, most=most)
+        spaced = Span(self.name, least, greatest, log=self.log).at(np.linspace(0, 1, count))
+        ascending = np.unique(np.round(spaced).astype(np.int64))
+        return ascending if self.start <= self.stop else ascending[::-1]
+
+    def _real_values(self) -> Array:
+        """Cleared of rounding, so that -0.3:0.6:4 has 0 and 0.3, and not 5e-17 and 0.29999999999999993."""
         values = self.at(np.linspace(0, 1, self.count or _USUAL_COUNT))
-        if not self.log:  # what is left of 0 in -0.3:0.6:4
-            values[abs(values) < 1e-15 * min(abs(self.start), abs(self.stop))] = 0
-        if len(values) <= 10**5 and abs(self.stop - self.start) > 1e-6 * abs(self.stop):
-            values = np.array([float(f"{value:.14g}") for value in values])  # 0.3, not 0.30000000000000004
-        values[[-1, 0]] = self.stop, self.start
+        if not self.log:
+            values[abs(values) < _ROUNDING * min(abs(self.start), abs(self.stop))] = 0
+        is_narrow = abs(self.stop - self.start) <= _NARROW * abs(self.stop)
+        if len(values) <= _MOST_TIDIED and not is_narrow:
+            values = np.array([float(f"{value:.14g}") for value in values])
+        values[-1], values[0] = self.stop, self.start
         return values
 
 
 def check_count(name: str, count: Any, least: int = 1, most: int = MOST_VALUES) -> int:
-    if not (isinstance(count, int | float | np.integer) and least <= count <= most and count % 1 == 0):
+    is_number = isinstance(count, int | float | np.integer)
+    if not (is_number and least <= count <= most and count % 1 == 0):
         raise StabilizeError(f"{name}: {quoted(count)} points were asked for; give from {least} to {most:,}")
     return int(count)
 
@@ -98,7 +110,7 @@ def read_axis(name: str, given: Any, most: int = MOST_VALUES) -> Span | Array:
     """A range of at most so many values, or those that were listed."""
     if not isinstance(given, str):
         if isinstance(given, range):
-            check_count(name, len(given[: most + 1]), most=most)
+            check_count(name, len(given[: most + 1]), most=most)  # a huge range has no `len` of its own
         try:
             values = np.atleast_1d(np.asarray(given))
             values = values.astype(float) if values.dtype.kind in "OU" else values
@@ -116,6 +128,7 @@ def read_axis(name: str, given: Any, most: int = MOST_VALUES) -> Span | Array:
 
 
 def _from_text(name: str, text: str, most: int) -> Span | Array:
+    """Text that cannot be read raises ModelError, which `read_axis` puts into words."""
     if ":" not in text:
         return np.array([number(name, part) for part in text.split(",")])
     parts = [part.strip().lower() for part in text.split(":")]
@@ -131,4 +144,5 @@ def _from_text(name: str, text: str, most: int) -> Span | Array:
         raise StabilizeError(f"{name}: the third number in {quoted(text)} is a count, not a step; {_FORMS}")
     if start == stop:
         raise StabilizeError(f"{name}: both ends of {quoted(text)} are the same; give a range, or one value")
-    return Span(name, start, stop, check_count(name, int(rest[0]), 2, most) if rest else None, log)
+    count = check_count(name, int(rest[0]), 2, most) if rest else None
+    return Span(name, start, stop, count, log)

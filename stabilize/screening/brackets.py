@@ -108,7 +108,10 @@ class Brackets:
         earlier_widths, last_crossing = np.full((3, count), np.inf), np.full(count, np.inf)
         while True:
             (a, b), (at_a, at_b) = self.x[:, rows], self.excess[:, rows]
-            width, crossing, rise = abs(b - a), estimate(a, b, at_a, at_b), abs(at_a) + abs(at_b)
+            width, crossing = abs(b - a), estimate(a, b, at_a, at_b)
+
+            # Is the chord good enough to stop on?
+            rise = abs(at_a) + abs(at_b)
             steep = trust_chord & (rise > _LEAST_SLOPE * width) & (rise < _MOST_SLOPE * width)
             steep &= (at_a != 0) & (at_b != 0)
             settled = steep & (width <= _SHORT) & (abs(crossing - last_crossing[rows]) <= TOLERANCE / 4)
