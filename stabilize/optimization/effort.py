@@ -73,7 +73,9 @@ def _work(design: Model) -> float:
             work = sum(entries(live) for _, live in with_traffic(design))
         except ModelError:  # as each design's verdict will soon say
             return 0
-        return work / _VERDICTS_PER_HEADROOM if design.is_pool()[0] else work  # a pool's formula needs no search
+        return (
+            work / _VERDICTS_PER_HEADROOM if design.is_pool()[0] else work
+        )  # a pool's formula needs no search
     if isinstance(design, Queue) and design.discipline.conserves_work:
         return 0
     return CHUNK_ENTRIES / chunk_size(design) / _CHAIN_ENTRIES_PER_UNIT

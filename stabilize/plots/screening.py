@@ -240,7 +240,9 @@ def _indicators(ax: Axes, survey: Survey, grid: Findings) -> list[Artist]:
             key += ax.plot(axis.values, values, markersize=4, **look)
             if name == "intensity" and survey.simulated:
                 noise = grid.figure("intensity_error")[rows]
-                ax.fill_between(axis.values, values - noise, values + noise, color=look["color"], alpha=0.2, lw=0)
+                ax.fill_between(
+                    axis.values, values - noise, values + noise, color=look["color"], alpha=0.2, lw=0
+                )
         if (infinite := np.isposinf(grid.figure(name)[: len(places)])).any():
             look = style.indicator(name, label=f"{label} = ∞", linestyle="-", linewidth=4)
             height = np.where(infinite, 0.99 - 0.02 * bars, np.nan)

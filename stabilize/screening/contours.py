@@ -19,6 +19,7 @@ from stabilize.effective_load.small_chains import small_chains
 from stabilize.errors import StabilizeError, holding_warnings
 from stabilize.models.chunks import chunk_size
 from stabilize.models.model import Model
+from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
 from stabilize.screening.axes import Span, is_whole
 from stabilize.screening.brackets import Brackets
@@ -188,7 +189,9 @@ class Survey:
         if self.simulated:
             interpolated = _chord_zero(*region.figure(grid).reshape(shape)[rows, columns])
         moving = np.flatnonzero((places[0] != places[1]).any(axis=1) & np.isnan(interpolated))
-        brackets.close(moving, _SIMULATED_SHARE if self.simulated else _FINEST_SHARE, unit=1, trust_chord=False)
+        brackets.close(
+            moving, _SIMULATED_SHARE if self.simulated else _FINEST_SHARE, unit=1, trust_chord=False
+        )
         shares = np.where(np.isnan(interpolated), brackets.crossing(), interpolated)
         return Outline(places[0] + shares[:, None] * (places[1] - places[0]), rough.codes)
 

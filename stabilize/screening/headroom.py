@@ -192,7 +192,9 @@ def _elasticity(
     if whole:
         ratios = 1 + np.array([-1, 1]) / abs(value)
     else:
-        ratios = np.exp(_SIMULATED_STEP * np.array([-1, 1]) if simulated else _STEP * np.array([-1, 1, -2, 2]))
+        ratios = np.exp(
+            _SIMULATED_STEP * np.array([-1, 1]) if simulated else _STEP * np.array([-1, 1, -2, 2])
+        )
     moved = flip_factors(_with_values(model, name, value * ratios), classes)
 
     with np.errstate(all="ignore"):

@@ -58,7 +58,7 @@ class Scan:
                 self._visit(ends.mean(axis=0)[beside_dips])
 
     def refine_within_noise(self) -> None:
-        """As `refine`, for simulated verdicts. Neighbours whose figures agree within their noise stay apart."""
+        """As `refine`, for simulated verdicts. It stops where figures agree within their noise."""
         while len(self.x) < self._first_count + _MOST_SIMULATED_POINTS:
             x, excess, noise = self.x, self.seen.excess, np.nan_to_num(self.seen.noise)
             with np.errstate(invalid="ignore"):

@@ -24,9 +24,9 @@ _AT_THE_LIMIT = (
 
 def notes_on(queue: Queue, verdict: Verdict, load: Load | None) -> list[str]:
     """For one queue. ``load`` is its effective load under restart rules, if a step found it."""
-    if queue.needs_pool_route()[0]:
-        load = None  # whatever a step found there is not of this queue on one server
     notes = _who_preempts(queue)
+    if queue.needs_pool_route()[0]:  # whose own evidence tells of discards and starving
+        return notes + _on_fresh_sizes(queue, verdict)
     if verdict == Verdict.STABLE:
         notes += _discarded(queue, load)
     if load is not None and verdict == Verdict.UNSTABLE:

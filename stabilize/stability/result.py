@@ -32,6 +32,8 @@ from stabilize.stability.fixed_point.pfe import perron
 from stabilize.stability.lp.solve import Solution
 from stabilize.stability.methods import Method, MethodName
 from stabilize.stability.notes import notes_on
+from stabilize.stability.pool_notes import pool_notes
+from stabilize.stability.pool_steps import PoolEvidence
 from stabilize.stability.routes import decide
 
 Evidence = TypeVar("Evidence")
@@ -129,7 +131,9 @@ class Classification(Shown):
         """What else there is to know, such as the class that starves. Worked out on first use."""
         if self._live is None:
             return ()
-        return tuple(notes_on(self._live, Verdict(self._found.verdict[0]), next(self._evidence(Load), None)))
+        of_pool = [note for evidence in self._evidence(PoolEvidence) for note in pool_notes(evidence)]
+        verdict, load = Verdict(self._found.verdict[0]), next(self._evidence(Load), None)
+        return (*of_pool, *notes_on(self._live, verdict, load))
 
     def _evidence(self, kind: type[Evidence]) -> Iterator[Evidence]:
         return (each for each in self._found.evidence if isinstance(each, kind))
@@ -174,8 +178,7 @@ class Classification(Shown):
         return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
 
     def _summary(self) -> Summary:
-        has_rules = isinstance(self._model, Queue) and self._model.has_rules
-        return explain(self.to_dict(), Reason(self._found.reason[0]), self.notes, has_rules)
+        return explain(self.to_dict(), Reason(self._found.reason[0]), self.notes, self._model)
 
 
 def classify(model: Model, method: MethodName = "auto", *, depth: int = 0) -> Classification:

@@ -33,7 +33,7 @@ def test_the_command_names_the_side_or_says_there_is_none(cli):
     arguments = "boundary", MODELS / "fixed-jobs.toml", "--vary"
     (row,) = cli(*arguments, "rate=0:2", "--format", "json").rows()
     edge = pytest.approx(np.log(2), rel=1e-9)
-    assert row == {"rate": edge, "stable_side": "below", "load": edge, "error": None}
+    assert row == {"rate": edge, "stable_side": "below", "load": edge, "error": None, "boundary_error": None}
     statement = "no crossing: fixed-jobs is stable at every value of rate tried from 0 to 0.5\n"
     assert cli(*arguments, "rate=0:0.5") == (0, statement, "")
     assert cli(*arguments, "rate=0:0.5", "--format", "json") == (0, "[]\n", statement)

@@ -26,7 +26,9 @@ def gangs(**parameters):
         for name, (rate, mean, slots) in kinds.items()
     }
     parameters = {"x": 1, "size": 1} | parameters
-    return stabilize.from_dict({"discipline": "fcfs", "servers": 8, "parameters": parameters, "classes": classes})
+    return stabilize.from_dict(
+        {"discipline": "fcfs", "servers": 8, "parameters": parameters, "classes": classes}
+    )
 
 
 def reclaimed():
@@ -83,6 +85,7 @@ def test_a_constraint_must_hold_through_the_noise():
     assert best.parameters == {"runners": 9} and "to tell, and was left out: runners = 8" in str(best)
 
 
+@pytest.mark.slow
 def test_a_continuous_search_is_short_and_ends_on_the_safe_side():
     best = stabilize.optimize(gangs(), {"x": (0.1, 3)}, maximize="x", subject_to="headroom >= 1.2")
     assert 0.97 * EDGE / 1.2 < best.objective <= 1.003 * EDGE / 1.2

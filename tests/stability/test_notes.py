@@ -43,6 +43,7 @@ def test_the_share_under_priorities():
     assert f"{100 * (1 - np.exp(-1)) ** 3:.1f}% of the jobs of 'b'" in notes(model)
 
 
+@pytest.mark.slow
 def test_the_share_under_bursts_agrees_with_a_simulation():
     model = batch_and_interactive("lcfs-repeat", on_preemption=SAME, max_attempts=2)
     share = float(re.search(r"([\d.]+)% of the jobs of 'batch'", notes(model))[1]) / 100
