@@ -14,13 +14,13 @@ from stabilize.stability.lp.bases import reuse
 @pytest.fixture
 def asked(monkeypatch):
     """How many programs each call has put to HiGHS."""
-    counts, solve = [], highs._Stacks.solve
+    counts, solve = [], highs._Bundles.solve
 
     def counting(self, M, **options):
         counts.append(len(M))
         return solve(self, M, **options)
 
-    monkeypatch.setattr(highs._Stacks, "solve", counting)
+    monkeypatch.setattr(highs._Bundles, "solve", counting)
     return counts
 
 

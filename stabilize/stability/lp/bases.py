@@ -1,10 +1,10 @@
 """Trying a basis that HiGHS found for one margin program on others.
 
-Neighbouring designs mostly have their optimum at the same vertex: the same rows R of M are tight, and the
-same columns C are in use. With 1_W marking the weights among C, let
+Neighbouring designs mostly have their optimum at the same vertex: the same rows of M are *tight*, and the
+same columns are *used*. With `is_weight` marking the weights among those columns, let
 
-    B = [ M[R, C]  e ]
-        [ 1_W      0 ].
+    B = [ M[tight, used]  e ]
+        [ is_weight       0 ].
 
 The vertex solves B·(x, ε) = (0, 1), and its prices solve (y, ε)·B = (0, 1). If the point is feasible for the
 margin program and the prices for its dual, both with the same ε, then ε is the optimum by weak duality. Both
@@ -75,7 +75,7 @@ def _try_bases(
             if not feasible:
                 continue
 
-            # The prices: not negative and summing to 1, with yW + εe ≥ 0 and yF = 0.
+            # The prices: not negative and summing to 1, with y·M_w + εe ≥ 0 and y·M_f = 0.
             _solve_for_prices(B, size + 1, order, scratch, y)
             total = 0.0
             for i in range(size):

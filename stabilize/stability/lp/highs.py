@@ -1,7 +1,7 @@
 """Solving many margin programs by HiGHS.
 
 Starting the solver costs more than one of these programs does. So they are solved together, as the diagonal
-blocks of one larger program: a *stack*. Where many programs turn out to have one optimal basis, `bases`
+blocks of one larger program: a *bundle*. Where many programs turn out to have one optimal basis, `bases`
 tries it on the rest first.
 """
 
@@ -16,8 +16,8 @@ from stabilize.numerics.dense import Array
 from stabilize.stability.lp.bases import reuse
 from stabilize.stability.lp.margin import StandardForm, UnexpectedForm, dense_form, standard_form
 
-# A larger stack takes longer per pivot, and a smaller one pays the solver's set-up too often.
-_STACK_ROWS = 400
+# A larger bundle takes longer per pivot, and a smaller one pays the solver's set-up too often.
+_BUNDLE_ROWS = 400
 # HiGHS first solves so many programs, spread over the rest, and so many times more in each further round.
 _FIRST_SAMPLE, _SAMPLE_GROWTH = 6, 2
 # Trying a basis costs about this share of a solve, so one that is rarer in the sample is not tried.
@@ -35,7 +35,7 @@ _FINEST = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
 }
-# Scaling finds many more of those margins, but how one block is scaled depends on the rest of its stack.
+# Scaling finds many more of those margins, but how one block is scaled depends on the rest of its bundle.
 _ALONE = {"simplex_scale_strategy": 2}
 
 
@@ -48,9 +48,9 @@ class Solutions(NamedTuple):
 
 
 def maximise_margin(M: Array, weights: int, alone: bool = False) -> Solutions:
-    """The margin program (see `margin`) of each M[n], whose first ``weights`` columns are W.
+    """The margin program (see `margin`) of each M[n], whose first ``weights`` columns are M_w.
 
-    With ``alone`` no two programs share a stack, so not even round-off depends on the others.
+    With ``alone`` no two programs share a bundle, so not even round-off depends on the others.
     """
     count, rows, columns = M.shape
     z, point = np.full((count, rows + 1), np.nan), np.full((count, columns), np.nan)
@@ -61,11 +61,11 @@ def maximise_margin(M: Array, weights: int, alone: bool = False) -> Solutions:
         for n in left:
             pattern = M[n] != 0
             pattern[0] = True
-            z[[n]], point[[n]], _ = _Stacks(standard_form(pattern, weights), 1, alone).solve(M[[n]])
+            z[[n]], point[[n]], _ = _Bundles(standard_form(pattern, weights), 1, alone).solve(M[[n]])
         return Solutions(z[:, -1], point, z[:, :-1])
 
-    per_stack = 1 if alone else int(np.clip(_STACK_ROWS // rows, 1, len(left)))
-    highs = _Stacks(dense_form(rows, columns, weights), per_stack, alone)
+    per_bundle = 1 if alone else int(np.clip(_BUNDLE_ROWS // rows, 1, len(left)))
+    highs = _Bundles(dense_form(rows, columns, weights), per_bundle, alone)
     size = len(left) if alone or len(left) < _FEWEST_FOR_REUSE else _FIRST_SAMPLE
     while len(left):
         spread = slice(None, None, max(len(left) // size, 1))
@@ -84,17 +84,17 @@ def _common(bases: Array) -> Array:
     return np.array([np.frombuffer(basis, bool) for basis, count in counts if count >= least])
 
 
-class _Stacks:
-    """A HiGHS solver, set up for stacks of up to so many programs of one form."""
+class _Bundles:
+    """A HiGHS solver, set up for bundles of up to so many programs of one form."""
 
-    def __init__(self, form: StandardForm, per_stack: int, alone: bool) -> None:
+    def __init__(self, form: StandardForm, per_bundle: int, alone: bool) -> None:
         import highspy
 
-        self.form, self.per_stack, self.solver = form, per_stack, highspy.Highs()
+        self.form, self.per_bundle, self.solver = form, per_bundle, highspy.Highs()
         for name, value in {"output_flag": False, **_OPTIONS, **_FINEST, **(_ALONE if alone else {})}.items():
             self.solver.setOptionValue(name, value)
-        self.cost, self.floor, self.lower, self.upper = (np.tile(part, per_stack) for part in form[:4])
-        blocks = np.arange(per_stack)[:, None]
+        self.cost, self.floor, self.lower, self.upper = (np.tile(part, per_bundle) for part in form[:4])
+        blocks = np.arange(per_bundle)[:, None]
         self.starts = (form.starts + blocks * len(form.indices)).astype(np.int32).ravel()
         self.indices = (form.indices + blocks * len(form.cost)).astype(np.int32).ravel()
 
@@ -103,7 +103,7 @@ class _Stacks:
         form, count, entries = self.form, len(M), self.form.entries(M)
         z, prices = np.full((count, len(form.cost)), np.nan), np.full((count, len(form.lower)), np.nan)
         basic_z, basic_slacks = np.zeros(z.shape, bool), np.zeros(prices.shape, bool)
-        pending = [(start, min(start + self.per_stack, count)) for start in range(0, count, self.per_stack)]
+        pending = [(start, min(start + self.per_bundle, count)) for start in range(0, count, self.per_bundle)]
         while pending:
             start, stop = pending.pop()
             if self._finds_optimum(entries[start:stop]):
@@ -114,7 +114,7 @@ class _Stacks:
                     _, basic = self.solver.getBasicVariables()  # a column j as j, and a row i as -1 - i
                     basic_z[start:stop].ravel()[basic[basic >= 0]] = True
                     basic_slacks[start:stop].ravel()[-1 - basic[basic < 0]] = True
-            elif stop - start > 1:  # halve the stack, to find the model that spoilt it
+            elif stop - start > 1:  # halve the bundle, to find the model that spoilt it
                 middle = (start + stop) // 2
                 pending += [(start, middle), (middle, stop)]
         point = prices[:, form.price_rows] * form.price_signs + 0.0  # which turns -0.0 into 0.0
@@ -122,7 +122,7 @@ class _Stacks:
         return z, point, np.hstack([basic_z[:, :-1], ~basic_slacks[:, form.price_rows]])
 
     def _finds_optimum(self, entries: Array) -> bool:
-        """``entries`` has those of A for each program of one stack."""
+        """``entries`` has those of A for each program of one bundle."""
         from highspy import HighsModelStatus, HighsStatus
 
         solver, none = self.solver, np.zeros(0, np.int32)

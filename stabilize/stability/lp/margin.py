@@ -1,8 +1,8 @@
-"""The one form in which every program here is solved, and its dual as cvxpy compiles it.
+"""The form in which the papers' programs are solved, and its dual as cvxpy compiles it.
 
-The *margin program* of a matrix M = [W | F] is
+The *margin program* of a matrix M = [M_w | M_f] is
 
-    maximise ε   subject to   W·weights + F·free + εe ≤ 0,   Σ weights = 1,   weights ≥ 0.
+    maximise ε   subject to   M_w·weights + M_f·free + εe ≤ 0,   Σ weights = 1,   weights ≥ 0.
 
 HiGHS is given its dual, whose basis is smaller since M has more rows than columns. The prices of the dual's
 constraints are the weights and the free variables.
@@ -33,10 +33,10 @@ def dual_of_margin(M: Any, weights: int) -> Any:
 
     z = cp.Variable(M.shape[0] + 1, name="z")
     y, epsilon = z[:-1], z[-1]
-    W, F = M[:, :weights], M[:, weights:]
-    constraints = [W.T @ y + epsilon >= 0, cp.sum(y) == 1, y >= 0]
-    if F.shape[1]:
-        constraints.append(F.T @ y == 0)
+    M_w, M_f = M[:, :weights], M[:, weights:]
+    constraints = [M_w.T @ y + epsilon >= 0, cp.sum(y) == 1, y >= 0]
+    if M_f.shape[1]:
+        constraints.append(M_f.T @ y == 0)
     return cp.Problem(cp.Minimize(epsilon), constraints)
 
 

@@ -55,13 +55,14 @@ def solve_programs(drift: Drift, signs: Array, alone: bool = False) -> Solution:
     for j in reversed(range(m - 1)):
         v[:, j] = (Rv[:, j] - (R[:, j] * v).sum(axis=1)) / R[:, j, j]
 
-    # The check. A positive optimum that fails it is missing, unless it is within the solver's noise.
+    # The check. If the point fails it, the optimum is NaN, or 0 where it was within the solver's noise.
     margin, proved = drift.margin(signs, delta, v)
     optimum = np.select([proved, proposed.optimum <= _SOLVER_ACCURACY], [margin, 0], np.nan)
     verdicts = np.where(proved, np.where(signs > 0, Verdict.STABLE, Verdict.UNSTABLE), Verdict.UNDECIDED)
     solution = Solution(optimum, verdicts, delta, v)
 
-    # What a stack does to a delicate program depends on its neighbours, so such a one is solved alone.
+    # Round-off depends on which programs were solved together. So that no verdict does, a program whose
+    # optimum is near 0, or was not confirmed, is solved again alone.
     confirmed = abs(margin - proposed.optimum) <= _SOLVER_ACCURACY
     delicate = np.flatnonzero(~confirmed | (abs(proposed.optimum) <= 10 * _SOLVER_ACCURACY))
     if len(delicate) and not alone:
@@ -72,7 +73,7 @@ def solve_programs(drift: Drift, signs: Array, alone: bool = False) -> Solution:
 
 
 def solve_eta(drift: Drift, pace: Array) -> Solution:
-    """The η program, in the model's own time. With ε = -x it is the margin program of Λ - M."""
+    """The η program, in the model's own time. With ε = -x it is the margin program of He's matrix Λ - M."""
     count, symbols, _ = drift.gains.shape
     Lambda_minus_M = drift.net() * pace
     scale = abs(Lambda_minus_M).max(axis=(1, 2))

@@ -7,7 +7,8 @@ for each head, with the phase running fastest.
     d   (K·m, K)   block (k, j) is He and Li's d(k, j) of (5.2): the mean change in the number of symbols j
     V   (K·m, m)   block k is their (I - f*_k(D0))(-D0⁻¹)D: the chance of each next phase, less the identity
 
-`drift.Drift` gives both for any tree chain. `solve` says how `classify` gets the same optima in bulk.
+With their blocks (3.3), that block of V equals Σ_J A(k, J) - I. `drift.Drift` computes d and V from the
+blocks, and so for any tree chain. `solve` says how `classify` gets the same optima in bulk.
 """
 
 import cvxpy as cp
