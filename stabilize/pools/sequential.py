@@ -23,6 +23,7 @@ _FIRST_EVENTS = 2**16
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 2, 4, 16  # of a run's length from one look to the next
 _WITH_PROBES = 1.5  # a look's events over those of its run
 _WELL_SEEN = 0.1  # a class is a control variate if the sizes that may be missed hold less of its work
+_CENTRED = 4  # standard errors from 0, within which the mean of a control variate must lie
 _CONSTANT = 1e-9  # a control variate whose spread is less than this share of its terms is only rounding
 
 
@@ -178,7 +179,10 @@ def _controls(level: SaturatedLevel, run: Run, jobs: Array) -> list[Array]:
     controls = []
     for group in (np.append(level.higher, True) & is_well_seen, own & is_well_seen):
         total = excess[:, group].sum(axis=1)
-        if total.std() > _CONSTANT * run.tallies["sizes"][:, group].sum() / SEGMENTS:
+        varies = total.std() > _CONSTANT * run.tallies["sizes"][:, group].sum() / SEGMENTS
+        # If the sizes that were met are all alike, the sum only counts jobs, and would explain them all away.
+        is_centred = abs(total.mean()) <= _CENTRED * total.std() / np.sqrt(SEGMENTS)
+        if varies and is_centred:
             controls.append(total / total.std())
     return controls
 

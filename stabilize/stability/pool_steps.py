@@ -44,7 +44,7 @@ def by_pool(queue: Queue, method: Method) -> Findings:
 
 
 def pool_headroom(queue: Queue, classes: Classes = None) -> PoolHeadroom:
-    """For queues that need the pool route: `classify`'s verdict, and the factor on these classes' arrivals."""
+    """For queues that need the pool route: `classify`'s verdict, and the factor on these classes."""
     count, valid = len(queue), queue.valid()
     with np.errstate(all="ignore"):
         load = np.where(valid, queue.load(), np.nan)
