@@ -14,7 +14,7 @@ from stabilize.models.model import Model
 from stabilize.models.restart import OnPreemption, Restart
 from stabilize.models.summary import arrivals_text, law_text, span, value_text
 from stabilize.numerics.dense import EPS, Array
-from stabilize.numerics.per_model import PerModel
+from stabilize.numerics.per_model import PerModel, is_shared
 
 # Who is preempted within a level of a pool: the attempt that began last, which is the default, or any.
 VICTIMS = ("youngest", "random")
@@ -96,7 +96,8 @@ class Queue(Model):
         discipline that conserves work are no pool in this sense.
         """
         shared_by_levels = self.discipline.has_levels & (self.servers > 1)
-        return shared_by_levels | (self.slots > 1).any(axis=1) | (self.reclaim is not None)
+        slots = self.slots[:1] if is_shared(self.slots) else self.slots
+        return shared_by_levels | (slots > 1).any(axis=1) | (self.reclaim is not None)
 
     def has_lossy_middle(self) -> Array:
         """(n,): whether a level between the top and the last loses work, under Markovian arrivals."""

@@ -25,7 +25,7 @@ PRECISION = 0.01  # the 95% half-width that is aimed at, as a share of the facto
 _USELESS = 0.15  # with a wider one, no factor is given
 _POINTS, _POINT_EFFORTS = 24, 8  # at most: the factors that are tried, and the effort of so many in full
 _FIRST_GUESS = 0.85  # of the factor at which the work fills the servers
-_USUAL_SLOPE = 2  # of the logarithm of an intensity against that of the factor
+_USUAL_SLOPE, _STEEPEST = 2, 6  # of the logarithm of an intensity against that of the factor
 _LONGEST_STRIDE = 2.0  # in the logarithm of the factor
 _NEAR = 1.75  # a point counts as near the edge within this many of the intended offsets
 _CHORD = 0.1  # the widest bracket that is interpolated, in the logarithm of the factor
@@ -116,7 +116,13 @@ class _Search:
         # The ends of the bracket. At first the upper one is where the work alone fills the servers.
         self.low, self.high = -np.inf, float(np.log(work.full_at(self.chosen)[0]))
         self.offset = 2 * precision  # from the edge, at which a verdict is sought
+        self.slope = float(_USUAL_SLOPE)
         self.doubt = ""
+
+    @property
+    def resolution(self) -> float:
+        """Half of the distance from 1 that a pace should have at that offset."""
+        return self.offset * float(np.clip(self.slope, 1, _STEEPEST)) / 2
 
     def edge(self, at_one: Judgement | None, near: float | None) -> Edge:
         if at_one is not None:
@@ -153,7 +159,7 @@ class _Search:
 
     def _judge(self, x: float) -> Judgement:
         factor = np.exp([x])
-        effort = FOR_A_SEARCH._replace(events=limits.POOL_EVENTS // 2, resolution=self.offset / 2)
+        effort = Effort(limits.POOL_EVENTS // 2, self.resolution, self.resolution, polish=FOR_A_SEARCH.polish)
         queue, work = scaled(self.queue, factor, self.classes), self.work.scaled(factor, self.chosen)
         return judge(queue, work, self.tables, effort)
 
@@ -170,7 +176,7 @@ class _Search:
     def _is_just_near(self, judgement: Judgement) -> bool:
         """Whether a point is undecided only because it is much nearer to the edge than was meant."""
         worst = judgement.levels[judgement.worst]
-        return worst.high - worst.low <= 1.5 * self.offset * worst.pace
+        return worst.high - worst.low <= 3 * self.resolution * worst.pace
 
     def _aim(self, guess: float) -> float:
         """Where the edge seems to be, by a secant on the logarithm of the least pace."""
@@ -179,11 +185,11 @@ class _Search:
         nearest = sorted(logs, key=lambda x: abs(logs[x]))
         aim = guess
         if nearest:
-            best, slope = nearest[0], float(_USUAL_SLOPE)
+            best = nearest[0]
             apart = [x for x in nearest if abs(x - best) > self.offset / 2]
             if apart and (logs[best] - logs[apart[0]]) / (apart[0] - best) > 0:
-                slope = (logs[best] - logs[apart[0]]) / (apart[0] - best)
-            aim = best + float(np.clip(logs[best] / slope, -_LONGEST_STRIDE, _LONGEST_STRIDE))
+                self.slope = (logs[best] - logs[apart[0]]) / (apart[0] - best)
+            aim = best + float(np.clip(logs[best] / self.slope, -_LONGEST_STRIDE, _LONGEST_STRIDE))
         if self.low < aim < self.high or (aim > self.low and self.high not in self.points):
             return min(aim, self.high)
         if np.isfinite(self.high - self.low):

@@ -23,6 +23,7 @@ _FIRST_EVENTS = 2**16
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 2, 4, 16  # of a run's length from one look to the next
 _WITH_PROBES = 1.5  # a look's events over those of its run
 _WELL_SEEN = 0.1  # a class is a control variate if the sizes that may be missed hold less of its work
+_WORTH_NAMING = 0.05  # a share of the throughput that rare events may take
 _CENTRED = 4  # standard errors from 0, within which the mean of a control variate must lie
 _CONSTANT = 1e-9  # a control variate whose spread is less than this share of its terms is only rounding
 
@@ -139,19 +140,21 @@ def _look(level: SaturatedLevel, segment: float, most_events: int, chance: float
     high = (pace + sure) * (1 + worst.wipeouts) + worst.slow_phases * level.servers / work[own].sum()
     discarded = float(run.tallies["discarded"][:, own].sum() / max(jobs.sum(), 1))
     if run.evicted:
-        doubt = Doubt.SLOW_PHASES if worst.slow_phases > sure else Doubt.LONG_STAYS
+        doubt = _greatest_doubt(worst, Doubt.LONG_STAYS)
         return Estimate(pace, np.inf, 0.0, high, doubt, discarded=discarded), run.events
 
     low = max(pace - sure, 0) * _share_left(worst, own)
     left = _share_left(missed(level, run, risks, _LIKELY_FEWER), own)
     error = likely + pace * (1 - left) if left > 0 else np.inf
-    doubts = {
-        Doubt.NOISE: 2 * (sure / max(pace, sure) + worst.wipeouts) if pace + sure > 0 else 0,
-        Doubt.RARE_SIZES: 0 if worst.slow_phases > _WELL_SEEN else worst.by_class.max(),
-        Doubt.SLOW_PHASES: worst.slow_phases,
-    }
-    doubt, culprit = max(doubts, key=doubts.__getitem__), int(worst.by_class.argmax())
+    doubt = _greatest_doubt(worst, Doubt.NOISE)
+    culprit = int(worst.by_class.argmax())
     return Estimate(pace, error, low, high, doubt, culprit, discarded), run.events + probed
+
+
+def _greatest_doubt(lost: Missed, otherwise: Doubt) -> Doubt:
+    if lost.slow_phases > _WORTH_NAMING:
+        return Doubt.SLOW_PHASES
+    return Doubt.RARE_SIZES if lost.by_class.max() > _WORTH_NAMING else otherwise
 
 
 def _share_left(lost: Missed, own: Array) -> float:

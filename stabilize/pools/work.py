@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stabilize.effective_load.job import grows_exponentially, never_ends, prepare
+from stabilize.effective_load.job import Job, grows_exponentially, never_ends, prepare
+from stabilize.effective_load.load import Load, cut_short, refined
 from stabilize.laws.law import Law
 from stabilize.models.queue import Queue
 from stabilize.models.restart import OnPreemption, Restart
@@ -20,8 +21,6 @@ from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel
 from stabilize.pools.saturated import restarts_of
 
-_QUADRATURE_LEVELS = 4
-_AGREEMENT = 1e-10  # between two of them
 _WORST_ERROR = 1e-5  # relative; a time with more counts as not computed
 
 
@@ -166,18 +165,15 @@ def _time(law: Law, restart: Restart, rate: Array) -> tuple[Array, Array]:
 
 
 def _integrated(law: Law, restart: Restart, rate: Array) -> tuple[Array, Array]:
-    """The quadrature is refined until two levels agree. Their difference adds to the error."""
-    U, time, change = rate[:, None, None], np.full(len(rate), np.nan), np.zeros(len(rate))
+    """N is the effective load of one server to which one such job comes in each unit of time."""
+    U = rate[:, None, None]
+
+    def at_level(level: int, _: Load | None) -> tuple[Load, list[Job]]:
+        job = prepare(law, restart, -U, rate[:, None], level)
+        totals, endless = job.under(U), job.endless[:, None]
+        time = np.where(job.endless, np.inf, totals.N[:, 0, 0])
+        return Load(time, time, totals.error, cut_short([job]), endless, time[:, None], U), [job]
+
     with np.errstate(all="ignore"):
-        for level in range(_QUADRATURE_LEVELS):
-            job = prepare(law, restart, -U, rate[:, None], level)
-            totals, rough = job.under(U), time
-            time = totals.N[:, 0, 0]
-            if job.is_exact:
-                break
-            change = np.where(job.endless, 0, abs(np.log(time / rough)))
-            if level and not (change > _AGREEMENT + totals.error).any():
-                break
-    is_cut_short = False if job.sizes is None else job.sizes.cut_short
-    error = np.where(is_cut_short, np.nan, totals.error + change)
-    return np.where(job.endless, np.inf, time), np.where(job.endless, 0, error)
+        load = refined(at_level)
+    return load.effective, np.select([load.endless[:, 0], load.cut_short], [0, np.nan], load.error)

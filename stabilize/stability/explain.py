@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stabilize.display import Grid, Summary, figure_text
+from stabilize.effective_load.priority import can_be_preempted
 from stabilize.models.model import Model
 from stabilize.models.queue import Queue
 from stabilize.stability.findings import Reason
@@ -30,14 +31,14 @@ _LABELS = {
 }
 
 
-def explain(row: Mapping[str, Any], reason: Reason, notes: Sequence[str], model: Model | bool) -> Summary:
+def explain(row: Mapping[str, Any], reason: Reason, notes: Sequence[str], model: Model) -> Summary:
     """``row`` has the columns of a classification, with None for what is missing."""
     verdict = row["verdict"]
     headline = f"{row['name']}: {verdict}"
     if verdict == "error":
         return Summary(headline, [row["error"]])
     is_pool = isinstance(model, Queue) and bool(model.needs_pool_route()[0])
-    has_rules = model.has_rules if isinstance(model, Queue) else model is True
+    has_rules = isinstance(model, Queue) and model.has_rules
     lines = [_MEANINGS[verdict], _reason(row, reason), _on_the_load(row, reason, model), *notes]
     if is_pool and verdict == "undecided":
         lines[0] = "No formula gives the verdict, and a simulation could not settle it."
@@ -54,29 +55,31 @@ def explain(row: Mapping[str, Any], reason: Reason, notes: Sequence[str], model:
     return Summary(headline, [line for line in lines if line], [grid])
 
 
-def _on_the_load(row: Mapping[str, Any], reason: Reason, model: Model | bool) -> str:
+def _on_the_load(row: Mapping[str, Any], reason: Reason, model: Model) -> str:
     """Why the load is on the other side of 1 than the verdict, if it is."""
     verdict, load = row["verdict"], row["load"]
-    if load is None or reason in (Reason.LOAD, Reason.BUFFER, Reason.PTI):
+    if not isinstance(model, Queue) or reason in (Reason.LOAD, Reason.BUFFER, Reason.PTI):
         return ""
     if verdict == "stable" and load >= 1:
-        how = (
-            "jobs are cut short or discarded"
-            if getattr(model, "has_rules", model)
-            else "restarts cut long services short"
-        )
-    elif verdict in ("unstable", "critical") and load < _CLEARLY_BELOW_ONE and not isinstance(model, Queue):
-        how = "restarts waste the spare capacity"
-    elif verdict in ("unstable", "critical") and load < _CLEARLY_BELOW_ONE and isinstance(model, Queue):
-        causes = {
-            "restarts": not model.is_pool()[0] or any(np.any(each.loses_work()) for each in model.restarts),
-            "downtimes": model.reclaim is not None and model.reclaim.availability()[0] < 1,
-            "servers that idle while a wide job waits": (model.slots > 1).any(),
-        }
-        how = f"{' and '.join([cause for cause, holds in causes.items() if holds])} waste the spare capacity"
+        how = "jobs are cut short or discarded" if model.has_rules else "restarts cut long services short"
+    elif verdict in ("unstable", "critical") and load < _CLEARLY_BELOW_ONE:
+        how = f"{_wasters(model) if model.is_pool()[0] else 'restarts'} waste the spare capacity"
     else:
         return ""
     return f"The load of {figure_text(load, _DIGITS)} would have misled: {how}."
+
+
+def _wasters(pool: Queue) -> str:
+    """What keeps the servers of one pool from useful work."""
+    loses_work = [k for k, each in enumerate(pool.restarts) if np.any(each.loses_work())]
+    restarts = bool(loses_work) and can_be_preempted(pool)[0, loses_work].any()
+    causes = {
+        "restarts": restarts,
+        "checkpoints": not restarts and any(each.every is not None for each in pool.restarts),
+        "downtimes": pool.reclaim is not None and pool.reclaim.availability()[0] < 1,
+        "servers that idle while a wide job waits": (pool.slots > 1).any(),
+    }
+    return " and ".join(cause for cause, holds in causes.items() if holds)
 
 
 def _simulated(value: float, error: float) -> str:
@@ -89,7 +92,7 @@ def _simulated(value: float, error: float) -> str:
 
 def _reason(row: Mapping[str, Any], reason: Reason) -> str:
     stable = row["verdict"] == "stable"
-    side = {"stable": "below 1", "unstable": "above 1"}.get(row["verdict"], "1")
+    side = {"stable": "below 1", "unstable": "above 1"}.get(row["verdict"], "1, to within its error")
     after = ", as the linear programs cannot say" if row["xi_stable"] == row["xi_unstable"] == 0 else ""
     trapped = {
         "unstable": "Decided by the chain's structure: it reaches a state in which the top job never leaves.",

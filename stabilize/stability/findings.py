@@ -47,12 +47,18 @@ def by_sign(excess: Array, error: Array | float, within: Verdict = Verdict.CRITI
 
 
 def is_sure(verdicts: Array) -> Array:
-    return (verdicts == Verdict.STABLE) | (verdicts == Verdict.UNSTABLE)
+    # numpy compares with a plain int far more quickly than with an enum.
+    return (verdicts == Verdict.STABLE.value) | (verdicts == Verdict.UNSTABLE.value)
 
 
 def program_reasons(verdicts: Array) -> Array:
     """Which of LP-SQ and LP-USQ proves each verdict."""
-    return np.where(verdicts == Verdict.STABLE, Reason.LP_SQ, Reason.LP_USQ)
+    return np.where(verdicts == Verdict.STABLE.value, np.int8(Reason.LP_SQ), np.int8(Reason.LP_USQ))
+
+
+def _are_all(rows: Array, count: int) -> bool:
+    """Whether these positions are all of so many, in order."""
+    return len(rows) == count and bool((rows[1:] > rows[:-1]).all())
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class Findings:
         return self.figures[name] if name in self.figures else np.full(len(self), np.nan)
 
     def is_open(self) -> Array:
-        return self.verdict == Verdict.UNDECIDED
+        return self.verdict == Verdict.UNDECIDED.value
 
     def failing(self, where: Array | bool, messages: Any) -> "Findings":
         """With an error for each of these models that has no verdict. There is one message, or one each."""
@@ -89,15 +95,17 @@ class Findings:
         Its figures replace earlier ones. Its verdicts fill in those that were open, and `stable` or
         `unstable` also overrules `critical` or an error. Nothing overrules `stable` or `unstable`.
         """
-        before = self.verdict[rows]
-        taken = (before == Verdict.UNDECIDED) | (is_sure(later.verdict) & ~is_sure(before))
+        place = slice(None) if _are_all(rows, len(self)) else rows  # a slice is far quicker
+        before = self.verdict[place]
+        taken = (before == Verdict.UNDECIDED.value) | (is_sure(later.verdict) & ~is_sure(before))
         verdict, reason = self.verdict.copy(), self.reason.copy()
-        verdict[rows[taken]], reason[rows[taken]] = later.verdict[taken], later.reason[taken]
+        verdict[place] = np.where(taken, later.verdict, before)
+        reason[place] = np.where(taken, later.reason, self.reason[place])
 
         figures = dict(self.figures)
         for name, values in later.figures.items():
-            figures[name] = self.figure(name).copy()
-            figures[name][rows] = values
+            figures[name] = self.figures[name].copy() if name in self.figures else self.figure(name)
+            figures[name][place] = values
 
         errors = {int(rows[n]): message for n, message in later.errors.items()} | dict(self.errors)
         errors = {n: message for n, message in errors.items() if verdict[n] == Verdict.ERROR}
@@ -136,7 +144,7 @@ class Findings:
 
 
 def decided(verdicts: Array, by: Reason | Array, *evidence: object, **figures: Array) -> Findings:
-    reason = np.where(verdicts == Verdict.UNDECIDED, Reason.NONE, by)
+    reason = np.where(verdicts == Verdict.UNDECIDED.value, np.int8(Reason.NONE), np.asarray(by, np.int8))
     return Findings(verdicts.astype(np.int8), reason.astype(np.int8), figures, evidence=evidence)
 
 
@@ -151,7 +159,7 @@ def gathered(count: int, parts: Iterable[tuple[Array, Findings]]) -> Findings:
     errors: dict[int, str] = {}
     evidence: list[object] = []
     for rows, part in parts:
-        if len(rows) == count and (rows[1:] > rows[:-1]).all():
+        if _are_all(rows, count):
             return part
         verdict[rows], reason[rows] = part.verdict, part.reason
         for name, values in part.figures.items():

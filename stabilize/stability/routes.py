@@ -1,7 +1,7 @@
 """The route to a verdict: for each kind of model and each method, its steps in order.
 
 Every verdict comes from `decide`, whether `classify` asks for it or a search does. The steps themselves are
-in `chain_steps`, `queue_steps` and `pool_steps`.
+in `buffers`, `queue_steps`, `pool_steps` and `chain_steps`.
 """
 
 from collections.abc import Callable

@@ -83,15 +83,15 @@ def rare_class(victim):
     "make", [lambda victim: half_taken(8, victim, listed(1, 40, weights=[1, 1e-6]), rate=1 / 8), rare_class]
 )
 def test_a_rare_long_job(make):
-    """With random victims it takes the throughput from 2.46 to about 1e-8. As the oldest, it is safe enough."""
+    """With random victims it takes the throughput from 2.46 to about 1e-8. As the oldest it is safer."""
     result = stabilize.classify(make("random"))
     assert looks_stable(make("random")) and result.verdict == "undecided"
-    assert "too rare for a run to meet" in str(result)
+    assert "too rare for a run to meet" in str(result) or "longer than a run can follow" in str(result)
     assert stabilize.classify(make("youngest")).verdict == "stable"
 
 
 def test_a_rare_harmless_size_does_not_make_a_level_unstable():
-    """Every size in the run is 1, a little under the mean, so the work that came is just a count of the jobs."""
+    """Every size in the run is 1, a little under the mean, so the excess work just counts the jobs."""
     assert stabilize.classify(half_taken(8, sizes=listed(1, 2, weights=[1, 1e-7]))).verdict == "stable"
 
 
