@@ -24,13 +24,18 @@ class Arrivals(PerModel):
 
     def batch_rates(self) -> Array:
         """(n, m): the rate at which batches arrive in each phase, which is what leaks from D0."""
-        return row_sums(row_sums(self.D).transpose(0, 2, 1))
+        return batch_rates(self.D)
+
+
+def batch_rates(D: Array) -> Array:
+    """Σ_J D_J e."""
+    return row_sums(row_sums(D).mT)
 
 
 def class_rates(D: Array, batches: tuple[tuple[int, ...], ...], theta: Array, classes: int) -> Array:
     """λ_k = θ Σ_J N(J, k) D_J e."""
     per_batch = row_sums(row_sums(D) * theta[:, None, :])
-    rates = np.zeros((len(per_batch), classes))
+    rates = np.zeros((len(theta), classes))
     for b, batch in enumerate(batches):
         for k in sorted(set(batch)):
             rates[:, k] += batch.count(k) * per_batch[:, b]

@@ -20,7 +20,7 @@ from stabilize.numerics.lanes import anywhere, times, where
 Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
-_SHORT_ROW = 8
+_SHORT_ROW = 12
 
 
 def row_sums(a: Array) -> Array:

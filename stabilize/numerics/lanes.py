@@ -67,7 +67,10 @@ def _read_only(stack: NDArray[Any]) -> NDArray[Any]:
 
 
 def take(stack: NDArray[Any], n: Any) -> Any:
-    """A copy of the tile's entry of a stack, which is a number or an array."""
+    """A copy of the tile's entry of a stack, which is a number or an array.
+
+    The next turn of the loop may overwrite it. Like `zeros`, this is for a kernel's body, not its helpers.
+    """
     return stack[n if len(stack) > 1 else 0].copy()
 
 

@@ -31,7 +31,14 @@ class PerModel:
         return self if len(rows) == len(next(self.arrays())) else self.take(rows)
 
     def arrays(self) -> Iterator[Array]:
-        return (leaf for leaf in _leaves(self) if isinstance(leaf, np.ndarray))
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                yield value
+            elif isinstance(value, PerModel):
+                yield from value.arrays()
+            elif _nested(value):
+                for item in value:
+                    yield from item.arrays()
 
     def shape(self) -> Hashable:
         """Equal for holders that can be joined."""

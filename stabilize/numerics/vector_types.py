@@ -20,6 +20,7 @@ from stabilize.numerics import lanes
 from stabilize.numerics.lanes import LANES
 
 _VECTOR_BYTES = 8 * LANES
+_ON_THE_STACK = 128  # the most vectors in an array that does without the heap, and its reference count
 
 
 class Vector(types.Type):
@@ -203,9 +204,16 @@ def _allocated(context: Any, builder: Any, kind: Any, shape: list[Any]) -> Any:
     for length in reversed(shape):
         strides.insert(0, size)
         size = builder.mul(size, length)
-    memory = context.nrt.meminfo_alloc_aligned(builder, size, _VECTOR_BYTES)
     array = context.make_array(kind)(context, builder)
-    data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
+
+    # Each call in the source has room of its own on the stack, which it uses again on every turn of a loop.
+    room = cgutils.alloca_once(builder, context.get_data_type(FLOATS), size=_ON_THE_STACK)
+    array.data = builder.bitcast(room, array.data.type)
+    array.meminfo = array.meminfo.type(None)
+    with builder.if_then(builder.icmp_signed(">", size, size.type(_ON_THE_STACK * _VECTOR_BYTES))):
+        array.meminfo = context.nrt.meminfo_alloc_aligned(builder, size, _VECTOR_BYTES)
+        array.data = builder.bitcast(context.nrt.meminfo_data(builder, array.meminfo), array.data.type)
+    data, memory = array.data, array.meminfo
     context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=memory)
     return array
 

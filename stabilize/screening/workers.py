@@ -1,104 +1,167 @@
-"""Running tasks in order: here, on this machine's cores, or on any executor."""
+"""Running tasks in order: here, on this machine's cores, or on any executor.
 
-import multiprocessing
+On this machine a job starts on threads, which need no start-up and share their data. If they leave cores
+idle, the tasks are spending their time in Python, and the rest of the job moves to processes.
+"""
+
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing, contextmanager
 from functools import cache
 from itertools import chain, islice
-from numbers import Integral
 from operator import methodcaller
 from typing import Any, TypeVar
 
-from stabilize.errors import StabilizeError, holding_warnings, quoted, warn
+from stabilize.errors import StabilizeError, holding_warnings, option, warn
+from stabilize.laws import quadrature
+from stabilize.numerics.threads import Threads, check_workers, cores
 
 Result = TypeVar("Result")
+Task = Callable[[], Any]
+Outcome = tuple[Any, list[str]]  # a task's result, and its warnings
 
-# Starting workers takes about as long as this, so a job is large once it has outlasted it.
-_LARGE_AFTER_SECONDS = 1.5
+_TASKS_AHEAD = 3  # handed out for each worker, so that none waits for the results to be taken in order
+_UNKNOWN_WIDTH = 16  # the workers that an executor is taken to have if it does not say
+# Threads are judged over about as long as processes take to start.
+_TRIAL_SECONDS = 1.5
+_BUSY_ENOUGH = 0.8  # the share of the cores that they must keep busy
+_WORTH_SENDING = 0.05  # the seconds that a task must take to repay its copying to a process
 
 
 def run(
-    tasks: Iterable[Callable[[], Result]],
-    workers: int | None = None,
-    executor: Any = None,
-    threads: bool = False,
+    tasks: Iterable[Callable[[], Result]], workers: int | None = None, executor: Any = None
 ) -> Iterator[Result]:
     """Each task's result, in order, with only a few tasks held at a time.
 
-    Tasks must be picklable. What a task computes must not depend on ``workers``, and then no result does.
-    ``threads`` suits tasks that are mostly compiled loops, and cheaper to do than to send to a process.
+    Tasks must be picklable, and change nothing that they share. What a task computes must not depend on
+    ``workers``, and then no result does.
     """
-    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-        raise StabilizeError(f"workers is {quoted(workers)}; give 1 or more, or leave it out for all cores")
+    check_workers(workers)
     if executor is not None and not hasattr(executor, "submit"):
         raise StabilizeError("executor must be a concurrent.futures executor or a Dask client")
-    for result, notes in _outcomes(iter(tasks), workers, executor, threads):
-        for note in notes:
-            warn(note)
-        yield result
+    rest = iter(tasks)
+    outcomes = _on_this_machine(rest, workers) if executor is None else _on_executor(rest, workers, executor)
+    with closing(outcomes):
+        for result, notes in outcomes:
+            for note in notes:
+                with quadrature._one_at_a_time:  # whose holder silences the warnings of every thread
+                    warn(note)
+            yield result
 
 
-def _outcomes(
-    tasks: Iterator[Any], workers: int | None, executor: Any, threads: bool
-) -> Iterator[tuple[Any, list[str]]]:
+def _on_executor(tasks: Iterator[Task], workers: int | None, executor: Any) -> Generator[Outcome, None, None]:
     if hasattr(executor, "get_executor"):  # a Dask client
         from stabilize.screening.cluster import Cluster
 
         cluster = Cluster(executor)
         width = workers or max(cluster.threads, 2)
         yield from _submitted(tasks, executor.get_executor(pure=False), width, cluster.result)
-        return
-    if executor is not None:
-        yield from _submitted(tasks, executor, workers or getattr(executor, "_max_workers", 16))
-        return
-    if multiprocessing.current_process().daemon:  # a pool's worker may not start processes
-        workers = 1
-    started = time.perf_counter()
-    while workers in (None, 1) and (task := next(tasks, None)) is not None:
-        yield _perform(task)
-        if workers is None and time.perf_counter() - started > _LARGE_AFTER_SECONDS:
-            import loky
+    else:
+        yield from _submitted(tasks, executor, workers or getattr(executor, "_max_workers", _UNKNOWN_WIDTH))
 
-            workers = loky.cpu_count()
-    first = list(islice(tasks, 2))
-    if len(first) < 2 or workers is None:
-        yield from map(_perform, first)
-        return
-    if threads:
-        with ThreadPoolExecutor(workers) as shared:
-            yield from _submitted(chain(first, tasks), shared, workers)
-        return
-    from stabilize.screening.processes import processes
 
-    with processes(workers) as pool:
-        # On a failure the whole pool is killed, which loky cannot do once a task has been cancelled.
-        yield from _submitted(chain(first, tasks), pool, workers, cancel=False)
+def _on_this_machine(tasks: Iterator[Task], workers: int | None) -> Generator[Outcome, None, None]:
+    first = list(islice(tasks, 1 if workers == 1 else 2))
+    width = cores(workers) if len(first) > 1 else 1
+    tasks = chain(_handed_over(first), tasks)
+    if width == 1:
+        yield from map(_perform, tasks)
+        return
+    not_started = yield from _on_threads(tasks, width)
+    if not_started:
+        from stabilize.screening.processes import processes
+
+        with processes(width) as pool:
+            # On a failure the whole pool is killed, which loky cannot do once a task has been cancelled.
+            yield from _submitted(chain(_handed_over(not_started), tasks), pool, width, cancel=False)
+
+
+def _handed_over(tasks: list[Task]) -> Iterator[Task]:
+    """The list's tasks, which it then no longer keeps in memory."""
+    while tasks:
+        yield tasks.pop(0)
+
+
+def _on_threads(tasks: Iterator[Task], width: int) -> Generator[Outcome, None, list[Task]]:
+    """Outcomes for as long as threads serve. Returns the tasks that were taken and not started."""
+    pending: deque[tuple[Task, Future[Outcome]]] = deque()
+    not_started: list[Task] = []
+    trial = _Trial(width)
+    with Threads(width) as pool:
+        while True:
+            if not not_started:
+                more = islice(tasks, _TASKS_AHEAD * width - len(pending))
+                pending.extend((task, pool.submit(_perform, task)) for task in more)
+            if not pending:
+                return not_started
+            yield _outcome_of(*pending.popleft())
+            # Only with a full queue is it known that enough of the job is left to repay the processes.
+            if len(pending) + 1 == _TASKS_AHEAD * width and trial.has_failed():
+                while pending and pending[-1][1].cancel():
+                    not_started.insert(0, pending.pop()[0])
+
+
+def _outcome_of(task: Task, future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except (ImportError, RuntimeError) as error:
+        # Two threads that enter one package by different modules can trip each other's imports.
+        if isinstance(error, ImportError) or type(error).__name__ == "_DeadlockError":
+            return _perform(task)
+        raise
+
+
+class _Trial:
+    """Watches whether threads keep the cores busy."""
+
+    def __init__(self, width: int) -> None:
+        self._cores = min(width, cores())
+        self._warming_up = width  # the first tasks, which import and compile, are not judged
+        self._restart()
+
+    def _restart(self) -> None:
+        self._clock, self._processor, self._tasks = time.perf_counter(), time.process_time(), 0
+
+    def has_failed(self) -> bool:
+        """To be asked after each task."""
+        self._tasks += 1
+        if self._warming_up:
+            self._warming_up -= 1
+            self._restart()
+            return False
+        elapsed, worked = time.perf_counter() - self._clock, time.process_time() - self._processor
+        if elapsed < _TRIAL_SECONDS:
+            return False
+        failed = worked < _BUSY_ENOUGH * self._cores * elapsed and worked >= _WORTH_SENDING * self._tasks
+        self._restart()
+        return failed
 
 
 def _submitted(
-    tasks: Iterator[Any],
+    tasks: Iterator[Task],
     executor: Any,
     width: int,
-    result: Callable[[Any], Any] = methodcaller("result"),
+    result: Callable[[Any], Outcome] = methodcaller("result"),
     cancel: bool = True,
-) -> Iterator[tuple[Any, list[str]]]:
-    pending: deque[Future[Any]] = deque()
+) -> Iterator[Outcome]:
+    pending: deque[Future[Outcome]] = deque()
     try:
         for task in tasks:
             pending.append(executor.submit(_perform, task))
-            if len(pending) > 3 * width:
+            if len(pending) > _TASKS_AHEAD * width:
                 yield result(pending.popleft())
         while pending:
             yield result(pending.popleft())
     except BrokenExecutor:
-        raise StabilizeError("a worker died, perhaps for want of memory; try fewer workers") from None
+        remedy = f"try a smaller {option('workers')}"
+        raise StabilizeError(f"a worker died, perhaps for want of memory; {remedy}") from None
     finally:
-        for future in pending if cancel else ():
-            future.cancel()
+        if cancel:
+            for future in pending:
+                future.cancel()
 
 
 def _perform(task: Callable[[], Result]) -> tuple[Result, list[str]]:
@@ -107,11 +170,11 @@ def _perform(task: Callable[[], Result]) -> tuple[Result, list[str]]:
 
 
 _lock = threading.Lock()
-_inside: list[Any] = []
+_limits: list[Any] = []  # an entry for each task that is running, all of them the same limit
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> Any:
     import scipy.linalg  # noqa: F401 (it has its own BLAS, and only those that are loaded can be limited)
     from threadpoolctl import ThreadpoolController
 
@@ -122,11 +185,12 @@ def _thread_pools() -> Any:
 def _one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so the first thread in sets it and the last one out lifts it."""
     with _lock:
-        _inside.append(_inside[0] if _inside else _thread_pools().limit(limits=1))
+        limit = _limits[0] if _limits else _blas_libraries().limit(limits=1)
+        _limits.append(limit)
     try:
         yield
     finally:
         with _lock:
-            limit = _inside.pop()
-            if not _inside:
+            _limits.pop()
+            if not _limits:
                 limit.restore_original_limits()

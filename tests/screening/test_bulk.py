@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -82,6 +83,29 @@ def test_the_table_does_not_depend_on_who_computes_it(monkeypatch, method):
     assert_frame_equal(classify_many(models, method, workers=2), alone, check_exact=True)
     with ThreadPoolExecutor(2) as executor:
         assert_frame_equal(classify_many(models, method, executor=executor), alone, check_exact=True)
+
+
+@pytest.mark.parametrize("flaw", ["none", "errors", "a late warning", "a shared error"])
+def test_a_stack_built_in_pieces_is_the_one_built_whole(monkeypatch, flaw):
+    arrays = random_matrices(101, seed=2)
+    arrays["alpha"][1] = np.array([-1.0 if flaw == "a shared error" else 0.5, 0.5])
+    if flaw == "errors":
+        arrays["T"][0][[0, 57, 100], 0, 1] = -1
+    if flaw == "a late warning":
+        arrays["alpha"][0][[70, 99]] = [0.333, 0.666]
+
+    def built():
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            return from_matrices(**arrays, workers=2), [str(each.message) for each in seen]
+
+    whole, said = built()
+    monkeypatch.setattr("stabilize.files.models.stacks._PIECE_ENTRIES", 220)
+    pieced, also_said = built()
+    assert also_said == said and len(said) == (flaw == "a late warning")
+    for array in (*arrays["D"], *arrays["alpha"], *arrays["T"]):
+        assert not any(np.shares_memory(array, kept) for kept in (*whole.arrays(), *pieced.arrays()))
+    for found, expected in zip(pieced.arrays(), whole.arrays(), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def test_workers_need_no_main_guard(tmp_path):
@@ -207,7 +231,7 @@ def test_a_stored_run_of_format_1_resumes(tmp_path, cli, monkeypatch):
 
 
 def test_what_is_not_a_model_is_refused():
-    with pytest.raises(stabilize.StabilizeError, match="item 1 is a dict"):
+    with pytest.raises(stabilize.StabilizeError, match="item 1 is not a model, but a dict"):
         classify_many([marked_queue(0, {"a": 1}, {"a": fixed(1)}), {}])
     with pytest.raises(stabilize.StabilizeError, match="use classify_many"):
         classify(random_models(2))

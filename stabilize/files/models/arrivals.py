@@ -5,8 +5,8 @@ import numpy as np
 from stabilize import limits
 from stabilize.files.models.balance import NOISE, ROUNDING, check_totals, decimal_slack, non_negative
 from stabilize.files.models.fields import Field, Table
-from stabilize.models.arrivals import Arrivals, class_rates
-from stabilize.numerics.dense import EPS, Array, diagonal, row_sums
+from stabilize.models.arrivals import Arrivals, batch_rates, class_rates
+from stabilize.numerics.dense import EPS, Array, diagonal, row_minima, row_sums, side_by_side
 from stabilize.numerics.markov import stationary
 
 
@@ -48,7 +48,7 @@ def read_blocks(fields: list[Field], order: int | None = None, like: str = "", s
         order, like = blocks[0].shape[1], like or field.path
         if len(fields) * order**2 > limits.ENTRIES:
             field.refuse(f"all these matrices have over {limits.ENTRIES:,} entries; use fewer phases")
-    return np.stack(np.broadcast_arrays(*blocks), axis=1)
+    return side_by_side(blocks)
 
 
 def _rates(field: Field, phases: int) -> Array:
@@ -72,7 +72,7 @@ def _modulated(arrivals: Table, classes: dict[str, Table], discrete: bool) -> Ar
     if len(classes) * phases**2 > limits.ENTRIES:
         field.refuse(f"the classes' matrices would have over {limits.ENTRIES:,} entries; use fewer phases")
     columns = [_rates(table["rate"], phases) for table in classes.values()]
-    rates = np.stack(np.broadcast_arrays(*columns), axis=1)
+    rates = side_by_side(columns)
     if discrete:
         field.require(
             (abs(row_sums(D0) - 1) > NOISE) | (rates.max(axis=1) <= 2 * NOISE),
@@ -86,7 +86,8 @@ def _modulated(arrivals: Table, classes: dict[str, Table], discrete: bool) -> Ar
         is_generator = (abs(row_sums(D0)) <= ROUNDING * abs(diagonal(D0))).all(axis=1)
         diagonal(D0)[is_generator] = 0
     batches = tuple((k,) for k in range(len(classes)))
-    D = rates[..., None] * np.eye(phases)
+    D = np.zeros((*rates.shape, phases))
+    diagonal(D)[:] = rates
     return _balanced(arrivals.owner, field, D0, D, batches, len(classes), discrete)
 
 
@@ -95,7 +96,7 @@ def _poisson(owner: Field, classes: dict[str, Table], discrete: bool) -> Arrival
         if "rate" not in table:
             table.owner.refuse("`rate` is missing; give every class one, or describe `arrivals`")
     columns = [_rates(table["rate"], 1)[:, 0] for table in classes.values()]
-    rates = np.stack(np.broadcast_arrays(*columns), axis=1)
+    rates = side_by_side(columns)
     total = row_sums(rates)
     idle = np.zeros_like(total)
     if discrete:
@@ -119,7 +120,8 @@ def _balanced(
     classes: int,
     discrete: bool,
 ) -> Arrivals:
-    moves = D0 + D[:, 0]
+    """The arrivals, with rows that balance exactly. ``field`` is blamed for those that are far from it."""
+    moves = D0 + D[:, 0]  # of the phase, with or without an arrival
     for b in range(1, len(batches)):
         moves += D[:, b]
     D0 = np.broadcast_to(D0, moves.shape).copy()
@@ -132,8 +134,9 @@ def _balanced(
     else:
         given = diagonal(D0).copy()
         diagonal(D0)[:] = 0
-        due = -row_sums(D0) - row_sums(row_sums(D).transpose(0, 2, 1))
-        stated = np.where(row_sums(abs(given))[:, None] > 0, given, due)  # all zeros: left out
+        due = -row_sums(D0) - batch_rates(D)
+        left_out = ~(row_sums(abs(given)) > 0)  # as a diagonal of zeros shows
+        stated = np.where(left_out[:, None], due, given) if left_out.any() else given
         subject = "row {row} has the diagonal {found} where its other rates and the batches call for {wanted}"
         check_totals(field, stated, due, subject, "it was set to {wanted}")
         diagonal(D0)[:] = due
@@ -144,9 +147,9 @@ def _balanced(
         "stationary law; connect the groups, or make a model of each",
     )
     rates = class_rates(D, batches, theta, classes)
-    fastest = np.ones(len(D0)) if discrete else -diagonal(D0).T.min(axis=0)
-    owner.require(
-        (rates == 0) | (rates >= limits.RARITY * fastest[:, None]),
-        f"a class arrives at under {limits.RARITY:g} of the fastest rate, which is the limit; set it to 0",
-    )
+    fastest = np.ones(len(D0)) if discrete else -row_minima(diagonal(D0))
+    least = limits.RARITY * fastest
+    if not (row_minima(rates) >= least).all():
+        problem = f"a class arrives at under {limits.RARITY:g} of the fastest rate, which is the limit"
+        owner.require((rates == 0) | (rates >= least[:, None]), f"{problem}; set it to 0")
     return Arrivals(D0, D, batches, theta, rates)

@@ -18,8 +18,11 @@ def non_negative(field: Field, values: Array, off_diagonal: bool = False, rule: 
     """The numbers, vectors or matrices of a stack, with round-off just below 0 set to 0."""
     negative = ~(values >= 0)
     if off_diagonal:
-        negative &= ~np.eye(values.shape[-1], dtype=bool)
-    if values.ndim > 1 and negative.any():
+        for i in range(values.shape[-1]):
+            negative[..., i, i] = False
+    if not negative.any():
+        return values
+    if values.ndim > 1:
         in_row = abs(values).max(axis=-1, keepdims=True)
         in_matrix = in_row.max(axis=1, keepdims=True)
         noise = negative & (-values <= NOISE * in_matrix)
@@ -55,6 +58,8 @@ def check_totals(
     """
     found, due = np.broadcast_arrays(found, wanted)
     gap = abs(found - due)
+    if (gap <= NOISE * abs(due)).all():  # as is usual, and quickly seen
+        return
     size = np.maximum(abs(found), abs(due))
     moved = gap > NOISE * size
     if not moved.any():

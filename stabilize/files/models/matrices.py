@@ -9,7 +9,9 @@ import numpy as np
 from stabilize.errors import ModelError
 from stabilize.files.models.fields import Stacked
 from stabilize.files.models.schema import Description, snapshot
+from stabilize.files.models.stacks import build_stack
 from stabilize.models.model import Models
+from stabilize.numerics.threads import check_workers
 
 
 def from_matrices(
@@ -25,6 +27,7 @@ def from_matrices(
     buffer: Any = None,
     servers: Any = None,
     names: Sequence[str] | None = None,
+    workers: int | None = None,
 ) -> Models:
     """An MMAP[K]/PH[K] queue, or a stack of them, from its matrices.
 
@@ -52,6 +55,8 @@ def from_matrices(
         As in a model file.
     names : list of str, optional
         A name for each model. By default their positions.
+    workers : int, optional
+        Cores on which to check a large stack. By default all.
 
     Returns
     -------
@@ -69,6 +74,7 @@ def from_matrices(
     >>> stabilize.classify(model).load
     0.5
     """
+    check_workers(workers)
     options = {"discipline": discipline, "time": time, "threshold": threshold, "buffer": buffer}
     description, count = describe(D, alpha, T, batches, on_preemption, **options, servers=servers)
     if names is not None and (isinstance(names, str) or len(names) != (1 if count is None else count)):
@@ -77,7 +83,8 @@ def from_matrices(
         document, name = snapshot(description.document), str(names[0]) if names else "model"
         return Models(replace(description, document=document, name=name).with_parameters({}))
     labels = np.arange(count) if names is None else np.array([str(name) for name in names], object)
-    return Models(replace(description.build(count, lambda row: f"model {labels[row]}"), names=labels))
+    stack = build_stack(description, count, lambda row: f"model {labels[row]}", workers)
+    return Models(replace(stack, names=labels))
 
 
 def describe(
@@ -112,7 +119,7 @@ def describe(
         if array.ndim != axes + 1 or (axes == 1 and len(array) == 1):
             return array.copy() if array.ndim else value
         counts[len(array)] = label
-        return Stacked(array.astype(float))
+        return Stacked(array.astype(float, copy=False))  # reading makes the copies that a model keeps
 
     services = {}
     for k in range(classes):
