@@ -20,7 +20,7 @@ import numpy as np
 
 from stabilize.effective_load.progress import Stops, progress
 from stabilize.effective_load.rules import SameSizeJob, weights_of
-from stabilize.effective_load.sizes import safe_saves
+from stabilize.effective_load.sizes import Sizes, safe_saves
 from stabilize.effective_load.steps import Step
 from stabilize.errors import ModelError
 from stabilize.models.restart import Restart
@@ -41,6 +41,8 @@ class Saving(NamedTuple):
 
 
 class CheckpointedJob(SameSizeJob):
+    """`repeat-identical` with `checkpoint`. A job is *long* if it has a save that can be lost."""
+
     @property
     def entries(self) -> int:
         attempts, states = checked_shape(self.restart, self.columns.m)
@@ -72,17 +74,19 @@ class CheckpointedJob(SameSizeJob):
         saving = self._saving(U, exposed)
         long_jobs, error = self._long_jobs(U, exposed, saving, stops)
         if columns.detailed:
-            by_size, _ = self._long_jobs(U, exposed, saving, stops._replace(weights=weights * self._size()))
+            by_size, _ = self._long_jobs(
+                U, exposed, saving, stops._replace(weights=weights * self._work(sizes))
+            )
             long_jobs[..., columns.useful] = by_size[..., columns.completed]
 
         long_jobs[..., : columns.counted.start] *= weights_of(largest)[..., None]
         long_jobs[..., columns.counted] *= weights_of(largest, self._shift(saving))[..., None]
         return outcome + long_jobs, error
 
-    def _size(self) -> Array:
-        """(n, s)."""
+    def _work(self, sizes: Sizes) -> Array:
+        """(n, s): the whole of each size."""
         assert self.restart.every is not None
-        return self.sizes.rest + self.sizes.saves * self.restart.every[:, None]
+        return sizes.rest + sizes.saves * self.restart.every[:, None]
 
     def _stretch(self) -> Array:
         """(n, 1): L."""
@@ -103,15 +107,13 @@ class CheckpointedJob(SameSizeJob):
         some = slice(np.flatnonzero((log_weights > -np.inf).any(axis=0)).max(initial=0) + 1)
         sizes = self.sizes.first(some.stop)
         if self.restart.min_runtime is None:
-            first, later = exposed
             place = some if sizes.place is None else sizes.place
-            first, later = (first.at(place),) * 2 if later is first else (first.at(place), later.at(place))
+            first = exposed[0].at(place)
+            later = first if self.restart.cost is None else exposed[1].at(place)
         else:
             first = self._protected(U, sizes.saves * self._stretch() + sizes.rest)
             later = self._protected(U, self._setup_time() + sizes.rest)
-        assert self.restart.every is not None
-        size = sizes.rest + sizes.saves * self.restart.every[:, None]
-        return self._in_one_piece(first, later, size, log_weights[:, some])
+        return self._in_one_piece(first, later, self._work(sizes), log_weights[:, some])
 
     def _saving(self, U: Array, exposed: tuple[Step, Step]) -> Saving:
         running, later = (step.at(slice(-1, None)) for step in exposed)
@@ -133,8 +135,7 @@ class CheckpointedJob(SameSizeJob):
         rests, at_once = self.sizes.rests.shape[1], max(_ENTRIES // start[0].size, 1)
         for low in range(0, rests, at_once):
             high = min(low + at_once, rests)
-            is_taken = (low <= stops.last) & (stops.last < high)
-            some = Stops(stops.saves, stops.last - low, stops.weights * is_taken)
+            some = stops if rests <= at_once else stops.ending_in(low, high)
             made = progress(start, transition, some, high - low, cap is not None)
             products = np.maximum(products, made.products)
 
@@ -159,7 +160,7 @@ class CheckpointedJob(SameSizeJob):
         begun = self._protected(U, lengths.reshape(len(U), -1))
         retry = begun.at(slice(None, None, k + 1))
 
-        # Here no save has been made since a start, so state 0 is the job in mid-attempt.
+        # State j ≥ 1 makes j saves and then the last stretch. State 0 is in mid-attempt, with no protection.
         done, fail, time = (np.array(part).reshape(*rests.shape, -1, self.columns.m) for part in begun[:3])
         for part, own in zip((done, fail, time), running, strict=False):
             part[:, :, : self.columns.m] = own
@@ -184,7 +185,7 @@ class CheckpointedJob(SameSizeJob):
 
 
 def checked_shape(restart: Restart, m: int) -> tuple[Array, Array]:
-    """(n,) each: the attempts that are told apart, and the states with their phases."""
+    """(n,) each: A, the attempts that are told apart, and d, the states with their phases."""
     states = m * (safe_saves(restart, later=True) + 1)
     attempts = np.ones(len(states)) if restart.max_attempts is None else restart.max_attempts
     if (attempts > MOST_ATTEMPTS).any() or (attempts * states**2 > MOST_TERMS).any():

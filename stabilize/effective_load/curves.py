@@ -23,11 +23,13 @@ from stabilize.numerics.dense import EPS, Array
 from stabilize.numerics.roots import rising_root
 
 _AIM = 1e-10  # the error in x that a search aims at
-_FAR = 100  # past this a queue is so overloaded that ρ₂, in place of the load, tells a search where to go
-_LARGE, _FOLLOWERS = 8, 8  # phases, and models that share a start
+_DEEP_OVERLOAD = 100  # a pseudo-load past which it may stand in for an effective load that was not found
+_MANY_PHASES = 8  # from which a cold start is dear
+_PER_COLD_START = 8  # neighbouring models that then share one
 
 
 def has_effective_load(models: Model) -> TypeGuard[Queue]:
+    """Whether they restart in continuous time, with no limit on waiting, and none needs the pools' route."""
     return (
         isinstance(models, Queue)
         and models.discipline.restarts
@@ -47,12 +49,16 @@ def with_traffic(queue: Queue) -> Iterator[tuple[Array, Queue]]:
 
 
 class LoadCurve(ABC):
-    """Of a stack of queues `without_transients`. Methods take ascending positions in it, and their x."""
+    """The excess of each of a stack of queues, which has been through `without_transients`.
+
+    Methods take ascending positions in the stack, and an x for each.
+    """
 
     def __init__(self, queue: Queue) -> None:
         self.queue = queue
 
     def at(self, rows: Array, x: Array) -> Queue:
+        """Those queues, with that traffic."""
         return scaled(self.queue.only(rows), np.exp(x)) if x.any() else self.queue.only(rows)
 
     @abstractmethod
@@ -60,7 +66,7 @@ class LoadCurve(ABC):
         """The excess, and a bound on its error that is NaN if there is none."""
 
     def rough(self, rows: Array, x: Array) -> Array:
-        """The excess, good enough to steer by."""
+        """The excess with no bound on its error, by which a search chooses its next point."""
         return self.bounded(rows, x)[0]
 
     def aim(self, rows: Array, x: Array) -> Array:
@@ -73,8 +79,10 @@ class _PseudoLoad(LoadCurve):
 
     def bounded(self, rows: Array, x: Array) -> tuple[Array, Array]:
         attempts, m = attempts_of(self.at(rows, x)), self.queue.arrivals.phases
-        error = 4 * m * (attempts.error + EPS * (m + len(attempts.classes) + len(attempts.arrivals.batches)))
-        return _logarithm(np.where(np.isnan(error), np.nan, pseudo_loads(attempts).value)), error
+        terms = m + len(attempts.classes) + len(attempts.arrivals.batches)
+        error = 4 * m * (attempts.error + EPS * terms)
+        pseudo_load = np.where(np.isnan(error), np.nan, pseudo_loads(attempts).value)
+        return _logarithm(pseudo_load), error
 
 
 class _Fresh(LoadCurve):
@@ -82,7 +90,9 @@ class _Fresh(LoadCurve):
 
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
+        # For each model: the last x, and U there per unit of traffic;
         self.x, self.U = np.full(len(queue), np.nan), np.empty(queue.arrivals.D0.shape)
+        # and the length of the last move in x, and the slope of U over it.
         self.reach, self.slope = np.zeros(len(queue)), np.zeros(self.U.shape)
 
     def rough(self, rows: Array, x: Array) -> Array:
@@ -91,7 +101,7 @@ class _Fresh(LoadCurve):
         self._keep(rows, x, solver.U)
         if len(lost := np.flatnonzero(np.isnan(load))):  # as when a job takes all but for ever
             pseudo_load = pseudo_loads(solver.attempts.only(lost)).value
-            load[lost] = np.where(pseudo_load > _FAR, pseudo_load, np.nan)
+            load[lost] = np.where(pseudo_load > _DEEP_OVERLOAD, pseudo_load, np.nan)
         return _logarithm(load)
 
     def bounded(self, rows: Array, x: Array) -> tuple[Array, Array]:
@@ -105,30 +115,33 @@ class _Fresh(LoadCurve):
     def _start(
         self, rows: Array, x: Array, cold: Callable[[Attempts], FreshInterruptions]
     ) -> FreshInterruptions:
-        attempts, move = attempts_of(self.at(rows, x)), x - self.x[rows]
+        attempts = attempts_of(self.at(rows, x))
+        move = x - self.x[rows]
         if np.isnan(move).any():
             return cold(attempts)
-        U, reach = self.U[rows], self.reach[rows]
-        return FreshInterruptions(
-            attempts, np.maximum(U + self.slope[rows] * np.clip(move, -reach, reach)[:, None, None], U / 2)
-        )
+        # The line is followed no further than it was measured, and may not halve an entry.
+        move = np.clip(move, -self.reach[rows], self.reach[rows])
+        on_the_line = self.U[rows] + self.slope[rows] * move[:, None, None]
+        return FreshInterruptions(attempts, np.maximum(on_the_line, self.U[rows] / 2))
 
     def _keep(self, rows: Array, x: Array, U: Array) -> None:
-        U, move = U / np.exp(x)[:, None, None], x - self.x[rows]
-        far = abs(move) > _AIM  # over less, rounding would make the slope
+        U = U / np.exp(x)[:, None, None]
+        move = x - self.x[rows]
+        far = abs(move) > _AIM  # over less, the slope would be mostly rounding
         self.slope[rows[far]] = (U[far] - self.U[rows[far]]) / move[far, None, None]
-        self.x[rows], self.U[rows], self.reach[rows[far]] = x, U, abs(move[far])
+        self.reach[rows[far]] = abs(move[far])
+        self.x[rows], self.U[rows] = x, U
 
 
 def _from_neighbours(attempts: Attempts) -> FreshInterruptions:
-    """A start for the points of a scan. If they are large, only some begin cold, and the rest from those."""
+    """A start for the points of a scan. With many phases, only some begin cold, and the rest from those."""
     count, _, m, _ = attempts.F.shape
-    if count <= _FOLLOWERS or m < _LARGE:
+    if count <= _PER_COLD_START or m < _MANY_PHASES:
         return FreshInterruptions(attempts)
-    leaders = FreshInterruptions(attempts.take(slice(None, None, _FOLLOWERS)))
-    leaders.settle(rough=True)
-    nearest = np.minimum((np.arange(count) + _FOLLOWERS // 2) // _FOLLOWERS, len(leaders.U) - 1)
-    return FreshInterruptions(attempts, leaders.U[nearest])
+    cold = FreshInterruptions(attempts.take(slice(None, None, _PER_COLD_START)))
+    cold.settle(rough=True)
+    nearest = (np.arange(count) + _PER_COLD_START // 2) // _PER_COLD_START
+    return FreshInterruptions(attempts, cold.U[np.minimum(nearest, len(cold.U) - 1)])
 
 
 class _Ruled(LoadCurve):
@@ -137,10 +150,8 @@ class _Ruled(LoadCurve):
     def bounded(self, rows: Array, x: Array) -> tuple[Array, Array]:
         excess, bound = np.empty((2, len(rows)))
         for part, load in loads(self.at(rows, x), bounded=True):
-            excess[part], bound[part] = (
-                _logarithm(load.effective),
-                np.where(load.cut_short, np.nan, load.error),
-            )
+            excess[part] = _logarithm(load.effective)
+            bound[part] = np.where(load.cut_short, np.nan, load.error)
         return excess, bound
 
     def rough(self, rows: Array, x: Array) -> Array:
@@ -151,9 +162,12 @@ class _Ruled(LoadCurve):
 
 
 def curve_of(queue: Queue) -> LoadCurve:
+    """By the quickest route that is exact for these queues."""
     if queue.has_rules:
         return _Ruled(queue)
-    return _PseudoLoad(queue) if 1 in (queue.arrivals.phases, len(queue.classes)) else _Fresh(queue)
+    if queue.arrivals.phases == 1 or len(queue.classes) == 1:
+        return _PseudoLoad(queue)
+    return _Fresh(queue)
 
 
 def _logarithm(values: Array) -> Array:

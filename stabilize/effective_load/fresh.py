@@ -16,6 +16,8 @@ slow modes, on which Q is small, from errors in R. So floats serve for all but t
 3.6 to 23 times as quick on the papers' rule.
 """
 
+import math
+
 import numpy as np
 
 from stabilize.chains.repeat import Attempts
@@ -28,12 +30,14 @@ from stabilize.numerics.stein import solve_stein
 _STEPS = 40
 _STALLS = 8  # so many steps that are no shorter than an earlier one show that only rounding drives them
 _ENTRIES = 2**18  # in the terms of the models that are worked on together
-# A step's size is measured as a share of a row of U, and its stretch as a share of an entry.
-_LONGEST_STEP, _ROUGH, _SETTLED = 0.5, 0.1, 1e-11
-_ROUGH_STRETCH, _SETTLED_STRETCH = 0.5, 1e-6
+# A step's *size* is its largest change as a share of a row of U, and its *stretch* as a share of an entry.
+_LONGEST_STEP = 0.5  # the greatest size that is taken
+_SETTLED, _SETTLED_STRETCH = 1e-11, 1e-6  # the size and stretch of a last step
+_ROUGH, _ROUGH_STRETCH = 0.1, 0.5  # the same for a load that only steers a search
 _OVERSHOOT = 0.1  # how far below 0 an entry may be sent, as a share of the step's size
-_PATHS = ((10.0, 0.1), (100.0, 0.5), (1000.0, 0.8))  # a first pull, and the factor on it in a step
-_DEEPEST_FALL = 1e-3  # of an entry in one step
+_DEEPEST_FALL = 1e-3  # the least share of an entry that a step leaves
+# The continuations to try, each more cautious: a first pull, and the factor on it in each step.
+_PATHS = ((10.0, 0.1), (100.0, 0.5), (1000.0, 0.8))
 # A first-order bound is used only while the terms that it leaves out are this much smaller.
 _LINEAR = 1e-2
 
@@ -44,8 +48,9 @@ class FreshInterruptions:
     def __init__(self, attempts: Attempts, U: Array | None = None) -> None:
         """``U``, shape (n, m, m), is a start whose rows may have any scale."""
         arrivals, m = attempts.arrivals, attempts.arrivals.phases
-        self.attempts, self._leak = attempts, np.require(attempts.leak, requirements=["C", "W"])
-        # A cold start first takes plain sweeps, about as many as cost one step.
+        self.attempts = attempts
+        self._leak = np.require(attempts.leak, requirements=["C", "W"])
+        # A cold start first substitutes U into the equation, about as often as costs one of Newton's steps.
         self._sweeps = min(2 + m * m // 4, 40) if U is None else 0
         U = np.broadcast_to(arrivals.theta[:, None], attempts.F[:, 0].shape) if U is None else U
         self.U = U * (attempts.leak / np.maximum(row_sums(U), 1e-300))[:, :, None]
@@ -69,27 +74,28 @@ class FreshInterruptions:
 
     def _newton(self, rows: Array, loads: Array, rough: bool, pull: float, weakening: float) -> None:
         """Solve Σ_J D_J X^(J) - U = pull·(U - its start), as ``weakening`` takes the pull to 0."""
-        pulls, m = np.full(len(rows), pull), self.U.shape[1]
+        m = self.U.shape[1]
+        pulls = np.full(len(rows), pull)
         shortest, stalls = np.full(len(rows), np.inf), np.zeros(len(rows), int)
-        for step in range(_STEPS + (int(np.log(EPS / pull) / np.log(weakening)) if pull else 0)):
-            at = self._equation.terms(self.U, rows, 0 if step or pull else self._sweeps)
+        steps_to_no_pull = int(np.log(EPS / pull) / np.log(weakening)) if pull else 0
+        for step in range(_STEPS + steps_to_no_pull):
+            sweeps = self._sweeps if step == 0 and not pull else 0
+            at = self._equation.terms(self.U, rows, sweeps)
             if pull:
                 to_start = self._leak[rows, :, None] / m - self.U[rows, :, :-1]
                 at.residual[:, 0] += pulls[:, None, None] * to_start
-            H, (sizes, stretches) = solve_stein(1 + pulls, at.L, at.M, at.residual), np.empty((2, len(rows)))
+            H = solve_stein(1 + pulls, at.L, at.M, at.residual)
+            sizes, stretches = np.empty((2, len(rows)))
             _advance(12 * H.size, rows, H, at, self._leak, self.U, sizes, stretches)
-            # The corrected load errs by about the step's square. A search needs that to shrink faster than
-            # the load's distance from 1. Rounding grows with the load.
-            wanted = _ROUGH * np.minimum(abs(at.load - 1), 1) ** 0.75 if rough else 0
-            short = sizes <= np.maximum(wanted, _SETTLED * np.clip(at.load, 1, 1 / _SETTLED))
-            done = (pulls == 0) & short & (stretches <= (_ROUGH_STRETCH if rough else _SETTLED_STRETCH))
+
+            is_short = sizes <= _last_size(at.load, rough)
+            done = (pulls == 0) & is_short & (stretches <= (_ROUGH_STRETCH if rough else _SETTLED_STRETCH))
             loads[rows[done]] = at.load[done]
-            stalls += ~short & (sizes >= shortest)
+            stalls += ~is_short & (sizes >= shortest)
             shortest = np.where(pulls == 0, np.minimum(shortest, sizes), np.inf)
             if pull:
-                hardly_felt = np.maximum(stretches, pulls) < _LINEAR
-                pulls *= np.select([hardly_felt, stretches < 1], [stretches, weakening], 1)
-                pulls[pulls < EPS] = 0
+                pulls = _weakened(pulls, stretches, weakening)
+
             going = ~done & np.isfinite(sizes) & (stalls < _STALLS)
             rows, pulls, shortest, stalls = (each[going] for each in (rows, pulls, shortest, stalls))
             if not len(rows):
@@ -101,26 +107,30 @@ class FreshInterruptions:
         for rows in self._parts():
             at = self._equation.terms(self.U, rows, 0)
             with np.errstate(all="ignore"):
-                loads[rows], bounds[rows], X[rows] = at.load, self._bound(rows, at), at.X
+                bounds[rows] = self._bound(rows, at)
+            loads[rows], X[rows] = at.load, at.X
         return loads, bounds, X
 
     def _bound(self, rows: Array, at: Terms) -> Array:
         """To first order, a change E in the residual moves the load by ⟨Λ, E⟩, where Λ is the adjoint."""
         arrivals, U, ones = self.attempts.arrivals, self.U[rows], np.ones(len(rows))
-        m, letters = arrivals.phases, max(map(len, arrivals.batches))
-        # An irregular right side as large as U, which shows how far the equation magnifies.
+        m, longest_batch = arrivals.phases, max(map(len, arrivals.batches))
+        # The response to an irregular right side as large as U estimates the norm of the inverse.
         probe = U[:, None, :, :-1] * np.cos(np.arange(m * (m - 1)) ** 2).reshape(m, m - 1)
         H = solve_stein(ones, at.L, at.M, np.concatenate([at.residual, probe], axis=1))
         adjoint = np.zeros(U.shape)
         adjoint[:, :, :-1] = solve_stein(ones, at.L.mT, at.M.mT, at.gradient)[:, 0]
+
+        # The load errs by the rounding of R, by that of D, and by the step that U has yet to take.
         # Each entry of the inverse of an M-matrix is a ratio of polynomials of degrees m - 1 and m in its
         # leaks and off-diagonal entries, and a term of R has such an inverse for each customer of a batch.
-        in_R = 2 * m * letters * (self.attempts.error[rows] + EPS * (m + 4)) + EPS * at.L.shape[1]
+        in_R = 2 * m * longest_batch * (self.attempts.error[rows] + EPS * (m + 4)) + EPS * at.L.shape[1]
         Q, R = balanced(arrivals.D0[rows] + U), at.L.sum(axis=1)
         by_R = in_R * (at.load + np.einsum("nij,nij->n", abs(adjoint @ Q.mT), R))
-        moved = abs(adjoint - diagonal(adjoint)[:, :, None])
-        by_D = EPS * (len(arrivals.batches) + m) * np.einsum("nij,nbij->n", moved, arrivals.D[rows])
+        per_rate = abs(adjoint - diagonal(adjoint)[:, :, None])  # as a rate grows, its row's diagonal falls
+        by_D = EPS * (len(arrivals.batches) + m) * np.einsum("nij,nbij->n", per_rate, arrivals.D[rows])
         by_U = np.einsum("nij,nij->n", abs(at.gradient[:, 0]), abs(H[:, 0]))
+
         # Entries too small to be checked one by one can hide a solution that is not positive. It would
         # break θ(I - R) = (1 - θRe)π, where π is Q's stationary law.
         theta, idle = arrivals.theta[rows], (1 - at.load)[:, None] * stationary(Q)
@@ -132,7 +142,7 @@ class FreshInterruptions:
         """Whether the first order will do. H is Newton's next step, and the response to a probe."""
         leak = np.where(self._leak[rows] > 0, self._leak[rows], np.inf)[:, :, None]
         step = abs(np.concatenate([H[:, 0], row_sums(H[:, 0])[:, :, None]], axis=2))
-        # N moves by N·dU·N, so an entry's own size does not matter while that is small.
+        # Each entry must move by little of itself, or else by so little that N, which moves by N·dU·N, stays.
         slight = np.minimum(at.noise, _LINEAR / leak.shape[1] / at.longest[:, None, None])
         small = (step <= _LINEAR * self.U[rows] + slight) | np.isinf(leak)
         # Kantorovich's condition, with the probe's growth for the norm of the inverse.
@@ -140,8 +150,26 @@ class FreshInterruptions:
         return small.reshape(len(rows), -1).all(axis=1) & ((size + EPS) * growth <= _LINEAR)
 
     def _parts(self) -> list[Array]:
-        entries = len(self.U) * sum(map(len, self.attempts.arrivals.batches)) * self.U[0].size
-        return np.array_split(np.arange(len(self.U)), min(-(-entries // _ENTRIES), len(self.U)))
+        """The models, in as many parts as keep the memory flat."""
+        entries = self.U.size * sum(map(len, self.attempts.arrivals.batches))
+        parts = min(math.ceil(entries / _ENTRIES), len(self.U))
+        return np.array_split(np.arange(len(self.U)), parts)
+
+
+def _last_size(load: Array, rough: bool) -> Array:
+    """The size of a step after which no other is needed. The load then errs by about its square."""
+    at_rounding = _SETTLED * np.clip(load, 1, 1 / _SETTLED)  # which grows with the load
+    if not rough:
+        return at_rounding
+    # A search needs the error to shrink faster than the load's distance from 1.
+    return np.maximum(_ROUGH * np.minimum(abs(load - 1), 1) ** 0.75, at_rounding)
+
+
+def _weakened(pulls: Array, stretches: Array, weakening: float) -> Array:
+    """The pull stays while U is far from its solution, and falls quickly once U hardly feels it."""
+    hardly_felt = np.maximum(stretches, pulls) < _LINEAR
+    pulls = pulls * np.select([hardly_felt, stretches < 1], [stretches, weakening], 1)
+    return np.where(pulls < EPS, 0, pulls)
 
 
 @Kernel

@@ -9,7 +9,7 @@ from stabilize.numerics.dense import Array, add, add_product, clear, copy, facto
 from stabilize.numerics.jit import Kernel, helper
 
 _NEGLIGIBLE = 1e-20  # a share of a row of U that is lost in the rounding of a step
-_SPLIT = 2.0**27 + 1
+_SPLIT = 2.0**27 + 1  # cuts a float into halves; see `_halves`
 
 
 class Terms(NamedTuple):
@@ -29,6 +29,8 @@ class Terms(NamedTuple):
 
 
 class Equation:
+    """The arrays as the kernel takes them. The batches are one list of classes, and where each starts."""
+
     def __init__(self, attempts: Attempts) -> None:
         arrivals = attempts.arrivals
         given = attempts.F, attempts.C, arrivals.D0, arrivals.D, arrivals.theta, attempts.error
@@ -37,7 +39,7 @@ class Equation:
         self._letters = np.array([k for batch in arrivals.batches for k in batch], np.int64)
 
     def terms(self, U: Array, rows: Array, sweeps: int) -> Terms:
-        """For these rows of U, which are first improved in place by so many plain sweeps."""
+        """For these rows of U, which are first improved in place by so many ``sweeps`` of substitution."""
         count, T, (_, K, m, _) = len(rows), len(self._letters), self._given[0].shape
         shapes = (), (), (1, m, m - 1), (1, m, m - 1), (m, m), (T, m, m), (T, m - 1, m - 1), (K, m, m)
         at = Terms(*(np.empty((count, *shape)) for shape in shapes))
@@ -95,11 +97,12 @@ def _linearise(
     (F, C, D0, D, theta, errors), (starts, letters) = given, words
     loads, longest, gradient, residual, noise, L, M, X = at
     _, classes, m, _ = F.shape
-    N, Q, leak, value = np.empty((classes, m, m)), np.empty((2, m, m)), np.empty(m), np.empty((2, m))
+    N, Q, leak, time = np.empty((classes, m, m)), np.empty((2, m, m)), np.empty(m), np.empty((2, m))
     left, product, total, R = np.empty((m, m)), np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
     for place in range(len(rows)):
         n = rows[place]
-        for sweep in range(sweeps + 1):
+        for sweep in range(sweeps + 1):  # the last one leaves U as it is, and finds N and L
+            # X_k = (I - C_k U)⁻¹F_k, and N_k = (I - C_k U)⁻¹C_k.
             for k in range(classes):
                 clear(product)
                 add_product(C[n, k], U[n], product)
@@ -112,6 +115,8 @@ def _linearise(
                 solve(product, X[place, k])
                 if sweep == sweeps:
                     solve(product, N[k])
+            # Through each batch from its top, `left` is D_J times the X of the jobs served so far.
+            # `total` sums Σ_J D_J X^(J), or in the last sweep Σ_J D_J.
             clear(total)
             for b in range(len(starts) - 1):
                 copy(D[n, b], left)
@@ -126,33 +131,36 @@ def _linearise(
                 add(1.0, left if sweep < sweeps else D[n, b], total)
             if sweep < sweeps:
                 copy(total, U[n])
+
+        # The load θRe, its gradient, and the right factors M of the derivative.
         clear(R)
         clear(gradient[place, 0])
         loads[place] = longest[place] = 0.0
         for b in range(len(starts) - 1):
-            # From the bottom of a batch up, `left` is X^(J) and value[0] the time to serve all so far.
+            # From the bottom of a batch up, `left` is X^(J) and time[0] the time to serve all so far.
             for t in range(starts[b], starts[b + 1]):
                 k = letters[t]
                 for i in range(m):
-                    value[1, i] = 0.0
+                    time[1, i] = 0.0
                     for j in range(m):
-                        value[1, i] += N[k, i, j] + (
-                            X[place, k, i, j] * value[0, j] if t > starts[b] else 0.0
-                        )
+                        for_those_below = X[place, k, i, j] * time[0, j] if t > starts[b] else 0.0
+                        time[1, i] += N[k, i, j] + for_those_below
                 if t > starts[b]:
                     clear(product)
                     add_product(X[place, k], left, product)
                 copy(product if t > starts[b] else X[place, k], left)
                 for i in range(m):
-                    value[0, i], weight = value[1, i], 0.0
+                    time[0, i], weight = time[1, i], 0.0
                     for j in range(m):
                         weight += theta[n, j] * L[place, t, j, i]
                         R[i, j] += L[place, t, i, j]
-                    loads[place], longest[place] = loads[place] + weight, max(longest[place], value[1, i])
+                    loads[place], longest[place] = loads[place] + weight, max(longest[place], time[1, i])
                     for j in range(m - 1):
-                        gradient[place, 0, i, j] += weight * (value[1, j] - value[1, m - 1])
+                        gradient[place, 0, i, j] += weight * (time[1, j] - time[1, m - 1])
                         if i < m - 1:
                             M[place, t, i, j] = left[i, j] - left[m - 1, j]
+
+        # The residual, and the noise in it: the model's error times the size of the terms that it sums.
         _residual(D0[n], total, U[n], R, Q, residual[place, 0])
         for i in range(m):
             leak[i] = 0.0

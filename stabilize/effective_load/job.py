@@ -11,7 +11,7 @@ import numpy as np
 from stabilize.effective_load.checkpoints import CheckpointedJob, checked_shape
 from stabilize.effective_load.rules import FreshJob, Job, ResumingJob, SameSizeJob
 from stabilize.effective_load.sizes import Sizes, are_exact, sizes
-from stabilize.effective_load.steps import MOST_TIMES, Columns
+from stabilize.effective_load.steps import Columns
 from stabilize.effective_load.stretches import Stretches, stretch_error, stretches
 from stabilize.laws.law import Law
 from stabilize.models.restart import Restart
@@ -20,6 +20,7 @@ from stabilize.numerics.markov import dominant_decay
 
 _DECAY_ERROR = 1e-10  # relative, of γ and of a law's decay rate
 _FAINTEST_DECAY = 1e3  # where tries are few, a chance below exp(-1000) has no digit that counts
+_MOST_SAVES = 2.0**127  # past which they are not counted, and there is no verdict
 _TINY_RATE = 1e-300  # stands in for 0 as a divisor
 
 
@@ -109,9 +110,9 @@ def _error_of_stretches(restart: Restart, D0: Array, leak: Array, points: Sizes)
     """(n,): that of the longest stretch which counts. NaN if there are too many saves to count them."""
     possible = points.log_weights > -np.inf
     most_saves = (points.saves * possible).max(axis=1)
-    longest = (points.rest * possible).max(axis=1)
+    longest = (points.rests * (possible if points.place is None else 1)).max(axis=1)
     if restart.every is not None:
         longest = np.where(most_saves > 0, restart.every + restart.save, longest)
     if restart.draws_afresh or restart.max_attempts is not None:
         longest = np.minimum(longest, _FAINTEST_DECAY / np.maximum(leak.max(axis=1), _TINY_RATE))
-    return np.where(most_saves < MOST_TIMES, stretch_error(D0, leak, longest), np.nan)
+    return np.where(most_saves < _MOST_SAVES, stretch_error(D0, leak, longest), np.nan)

@@ -21,6 +21,7 @@ from stabilize.numerics.dense import EPS, Array, row_sums
 
 
 def lcfs_jobs(queue: Queue, level: int, detailed: bool = False) -> list[Job]:
+    """The job of each class. Every arrival interrupts it."""
     D0, leak = queue.arrivals.D0, queue.arrivals.batch_rates()
     return [
         prepare(*each, D0, leak, level, detailed) for each in zip(queue.services, queue.restarts, strict=True)
@@ -28,22 +29,26 @@ def lcfs_jobs(queue: Queue, level: int, detailed: bool = False) -> list[Job]:
 
 
 def lcfs_load(queue: Queue, bounded: bool, start: Array | None = None) -> Load:
+    """See `with_rules.loads`."""
     arrivals, m = queue.arrivals, queue.arrivals.phases
+    longest_batch = max(map(len, arrivals.batches))
 
     def at_level(level: int, rough: Load | None) -> tuple[Load, Sequence[Job]]:
         jobs = lcfs_jobs(queue, level)
         equation = Equation(jobs, arrivals.batches, arrivals.D)
-        U, error = interruptions(equation, bounded, start if rough is None else rough.U)
-        outcomes = [job.under(U) for job in jobs]
-        firsts = equation.image([outcome.X for outcome in outcomes])[1]
-        R = np.sum([B @ outcome.N for B, outcome in zip(firsts, outcomes, strict=True)], axis=0)
+        U, error_of_U = interruptions(equation, bounded, start if rough is None else rough.U)
+        totals = [job.under(U) for job in jobs]
+        _, B = equation.image([each.X for each in totals])
+        R = np.sum([B_k @ each.N for B_k, each in zip(B, totals, strict=True)], axis=0)
         endless = np.column_stack([job.endless for job in jobs])
         effective = overflowed(row_sums(arrivals.theta * row_sums(R)), endless)
+
         # Relative errors in the rates of a chain of order m move its mean times by 2m times as much.
-        error = 2 * m * (error + np.max([outcome.error for outcome in outcomes], axis=0))
-        error = max(map(len, arrivals.batches)) * error + EPS * (4 * m + len(arrivals.batches))
+        error_of_a_job = 2 * m * (error_of_U + np.max([each.error for each in totals], axis=0))
+        error = longest_batch * error_of_a_job + EPS * (4 * m + len(arrivals.batches))
         radius = _radius(R, effective) if bounded else effective
-        return Load(effective, radius, error, cut_short(jobs), endless, np.nan * endless, U), jobs
+        no_levels = np.full(endless.shape, np.nan)
+        return Load(effective, radius, error, cut_short(jobs), endless, no_levels, U), jobs
 
     return refined(at_level) if bounded else at_level(0, None)[0]
 
@@ -52,5 +57,5 @@ def _radius(R: Array, effective: Array) -> Array:
     """sp(R), kept from being rounded to the wrong side of 1."""
     finite, radius = effective < OVERFLOW, effective.copy()
     radius[finite] = abs(np.linalg.eigvals(R[finite])).max(axis=1)
-    astray = np.sign(radius - 1) != np.sign(effective - 1)
-    return np.where(astray, np.nextafter(1, effective), radius)
+    is_on_the_wrong_side = np.sign(radius - 1) != np.sign(effective - 1)
+    return np.where(is_on_the_wrong_side, np.nextafter(1, effective), radius)

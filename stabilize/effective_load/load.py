@@ -1,7 +1,7 @@
 """The effective load: the one figure that both disciplines are decided by."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import PerModel
 
 OVERFLOW = 1e100  # a figure past this is reported as infinite
-_LEVELS = 4
+_LEVELS = 4  # of quadrature, at most
 _AGREEMENT = 1e-10  # between two levels of quadrature
 
 
@@ -28,21 +28,32 @@ class Load(PerModel):
 
 
 def refined(at_level: Callable[[int, Load | None], tuple[Load, Sequence[Job]]]) -> Load:
-    """Raise the level of quadrature until two agree. Their difference adds to the error."""
+    """Raise the level of quadrature until two agree. Their difference adds to the error.
+
+    ``at_level`` takes a level and the load at the one before, and gives the load and its jobs.
+    """
     load, jobs = at_level(0, None)
-    change = np.zeros(len(load.error))
-    for level in range(1, 1 if all(job.is_exact for job in jobs) else _LEVELS):
-        rough, (load, _) = load, at_level(level, load)
+    if all(job.is_exact for job in jobs):
+        return load
+    for level in range(1, _LEVELS):
+        rough = load
+        load, _ = at_level(level, rough)
         with np.errstate(all="ignore"):
             change = np.where(load.effective < OVERFLOW, abs(np.log(load.effective / rough.effective)), 0)
         if not (change > _AGREEMENT + load.error).any():
             break
-    return Load(**{**vars(load), "error": load.error + change})
+    return replace(load, error=load.error + change)
 
 
 def overflowed(figure: Array, endless: Array) -> Array:
+    """(n,): the figure, made infinite where it is too large to report or some class's time has no mean."""
     return np.where(endless.any(axis=1) | (figure > OVERFLOW), np.inf, figure)
 
 
 def cut_short(jobs: Sequence[Job]) -> Array:
-    return np.any([job.endless & False if job.sizes is None else job.sizes.cut_short for job in jobs], axis=0)
+    """(n,): whether the quadrature of any job left out a tail that counts."""
+    found = np.zeros(len(jobs[0].endless), bool)
+    for job in jobs:
+        if job.sizes is not None:
+            found |= job.sizes.cut_short
+    return found

@@ -41,13 +41,9 @@ class Unhindered(PerModel):
     level: int
 
     def job(self, U: Array) -> Job:
-        own = self.restart
-        rule = (
-            Restart(OnPreemption.RESUME)
-            if own.every is None
-            else Restart(OnPreemption.IDENTICAL, None, own.every, own.save)
-        )
-        return prepare(self.law, rule, balanced(self.D0 + U), np.zeros(U.shape[:2]), self.level)
+        """The job that is never interrupted, in a phase that moves by D0 + U."""
+        generator = balanced(self.D0 + U)
+        return prepare(self.law, _without_loss(self.restart), generator, np.zeros(U.shape[:2]), self.level)
 
     def under(self, U: Array) -> JobTotals:
         return self.job(U).under(0 * U)
@@ -56,9 +52,16 @@ class Unhindered(PerModel):
         return None
 
 
+def _without_loss(restart: Restart) -> Restart:
+    """What is left of the rules for a job that is never preempted: only its saves."""
+    if restart.every is None:
+        return Restart(OnPreemption.RESUME)
+    return Restart(OnPreemption.IDENTICAL, every=restart.every, save=restart.save)
+
+
 def levels_of(queue: Queue) -> Array:
-    """(n, K)."""
-    return np.column_stack([np.asarray(restart.priority) for restart in queue.restarts])
+    """(n, K): the `priority` of each class."""
+    return queue.levels()
 
 
 def can_be_preempted(queue: Queue) -> Array:
@@ -70,7 +73,7 @@ def can_be_preempted(queue: Queue) -> Array:
     return (levels > levels.min(axis=1, keepdims=True)) & allows_it
 
 
-def seen_from(queue: Queue, higher: Array) -> tuple[Array, Array, list[int]]:
+def _seen_from(queue: Queue, higher: Array) -> tuple[Array, Array, list[int]]:
     """For a level below the classes marked ``higher``: D0, the rate of interruptions, and their batches."""
     arrivals = queue.arrivals
     outranking = [b for b, batch in enumerate(arrivals.batches) if higher[list(batch)].any()]
@@ -84,65 +87,70 @@ def seen_from(queue: Queue, higher: Array) -> tuple[Array, Array, list[int]]:
 def poisson_job(
     queue: Queue, k: int, level: int, detailed: bool = False, moment: int = 1
 ) -> tuple[Job, Array]:
-    """Class k's job and its U. The phase is left out, which is right if it has one or loses no work."""
-    levels, count = levels_of(queue)[0], len(queue)
-    rate = np.zeros((count, 1))
+    """Class k's job and its U, with no phases. That is right for Poisson arrivals, or if no work is lost."""
+    levels = queue.levels()[0]
+    rate = np.zeros((len(queue), 1))
     if queue.arrivals.phases == 1:
-        rate = seen_from(queue, levels < levels[k])[1]
-    law, restart, U = queue.services[k], queue.restarts[k], rate[:, :, None]
-    if not rate.any():
-        restart = Unhindered(law, restart, U, level).job(U).restart
-    return prepare(law, restart, -U, rate, level, detailed, moment), U
+        _, rate, _ = _seen_from(queue, levels < levels[k])
+    restart = queue.restarts[k] if rate.any() else _without_loss(queue.restarts[k])
+    U = rate[:, :, None]
+    return prepare(queue.services[k], restart, -U, rate, level, detailed, moment), U
 
 
 def priority_load(queue: Queue, bounded: bool, start: Array | None = None) -> Load:
-    """For queues that agree in the order of their levels."""
-    arrivals, levels = queue.arrivals, levels_of(queue)[0]
-    losing = [
-        level > levels.min() and _loses_work(each) for level, each in zip(levels, queue.restarts, strict=True)
-    ]
-    modulated = arrivals.phases > 1 and any(losing)
-    for name, level, loses in zip(queue.classes, levels, losing, strict=True):
-        if modulated and loses and level < levels.max():
-            raise ModelError(
-                f"classes.{name}: under Markovian arrivals only the lowest level may lose work, since no "
-                f'formula covers a middle one; let {quoted(name)} "resume" with no restart cost, use Poisson '
-                "arrivals, or see whether it drifts with `simulate`"
-            )
-    saturated = (levels == levels.max()) & modulated
+    """See `with_rules.loads`. The queues must agree in the order of their levels."""
+    arrivals, levels = queue.arrivals, queue.levels()[0]
+    saturated = _saturated_classes(queue)
 
     def at_level(level: int, rough: Load | None) -> tuple[Load, Sequence[Job]]:
-        own, endless = np.zeros(arrivals.rates.shape), np.zeros(arrivals.rates.shape, bool)
-        jobs: list[Job] = []
+        # Each class whose time does not depend on the phase adds λ_k N_k.
+        shares, endless = np.zeros(arrivals.rates.shape), np.zeros(arrivals.rates.shape, bool)
         error = np.full(len(queue), EPS * (4 * arrivals.phases + len(arrivals.batches) + len(levels)))
-        U = 0 * arrivals.D0 if start is None else np.array(start)
+        jobs: list[Job] = []
         for k in np.flatnonzero(~saturated).tolist():
             job, rate = poisson_job(queue, k, level)
-            outcome = job.under(rate)
-            own[:, k], endless[:, k] = arrivals.rates[:, k] * outcome.N[:, 0, 0], job.endless
+            totals = job.under(rate)
+            shares[:, k] = arrivals.rates[:, k] * totals.N[:, 0, 0]
+            endless[:, k] = job.endless
+            error = error + totals.error
             jobs.append(job)
-            error = error + outcome.error
-        short = cut_short(jobs)
-        rows = np.flatnonzero((row_sums(own) <= _OVERLOADED) & ~endless.any(axis=1))
-        if modulated and len(rows):
-            warm = start if rough is None else rough.U
-            found = _above(queue.only(rows), saturated, level, bounded, None if warm is None else warm[rows])
-            share, more, lowest = _saturated(queue.only(rows), saturated, level, found)
-            U[rows], own[rows, saturated.argmax()], error[rows] = found.U, share, error[rows] + more
-            endless[np.ix_(rows, saturated)] = np.column_stack([job.endless for job in lowest])
-            short[rows] |= cut_short(lowest)
-            jobs += lowest
-        reached = np.column_stack(
-            [overflowed(row_sums(own[:, levels <= each]), endless[:, levels <= each]) for each in levels]
-        )
+        is_cut_short = cut_short(jobs)
+
+        # The saturated level adds one share for all its classes, where those above leave it any time.
+        U = np.zeros(arrivals.D0.shape) if start is None else np.array(start)
+        rows = np.flatnonzero((row_sums(shares) <= _OVERLOADED) & ~endless.any(axis=1))
+        if saturated.any() and len(rows):
+            some, guess = queue.only(rows), start if rough is None else rough.U
+            above = _above(some, saturated, level, bounded, None if guess is None else guess[rows])
+            share, error_of_share, lowest_jobs = _saturated(some, saturated, level, above)
+            U[rows] = above.U
+            shares[rows, saturated.argmax()] = share
+            error[rows] += error_of_share
+            endless[np.ix_(rows, saturated)] = np.column_stack([job.endless for job in lowest_jobs])
+            is_cut_short[rows] |= cut_short(lowest_jobs)
+            jobs += lowest_jobs
+
+        down_to = [levels <= each for each in levels]
+        reached = np.column_stack([overflowed(row_sums(shares[:, own]), endless[:, own]) for own in down_to])
         effective = reached[:, levels.argmax()]
-        return Load(effective, effective, error, short, endless, reached, U), jobs
+        return Load(effective, effective, error, is_cut_short, endless, reached, U), jobs
 
     return refined(at_level) if bounded else at_level(0, None)[0]
 
 
-def _loses_work(restart: Restart) -> bool:
-    return not restart.resumes or (restart.cost is not None and bool(restart.cost.any()))
+def _saturated_classes(queue: Queue) -> Array:
+    """(K,): those of the lowest level, if it loses work under Markovian arrivals. Otherwise none."""
+    levels = queue.levels()[0]
+    loses_work = np.array([np.any(restart.loses_work()) for restart in queue.restarts])
+    lossy = loses_work & (levels > levels.min()) & (queue.arrivals.phases > 1)
+    if len(middle := np.flatnonzero(lossy & (levels < levels.max()))):
+        name = queue.classes[middle[0]]
+        raise ModelError(
+            f"classes.{name}: under Markovian arrivals only the lowest level may lose work, since no "
+            f'formula covers a middle one; let {quoted(name)} "resume" with no restart cost, use Poisson '
+            "arrivals, or see whether it drifts with `simulate`"
+        )
+    return (levels == levels.max()) & lossy.any()
 
 
 def _above(queue: Queue, lowest: Array, level: int, bounded: bool, start: Array | None) -> Interruptions:
@@ -152,13 +160,13 @@ def _above(queue: Queue, lowest: Array, level: int, bounded: bool, start: Array 
     if len(queue) > 1 and all(is_shared(array) for part in parts for array in part.arrays()):
         once = _above(queue.take(slice(0, 1)), lowest, level, bounded, None)
         return Interruptions(*(np.broadcast_to(each, (len(queue), *each.shape[1:])) for each in once))
-    D0, _, outranking = seen_from(queue, ~lowest)
+    D0, _, outranking = _seen_from(queue, ~lowest)
     jobs = [Unhindered(queue.services[k], queue.restarts[k], D0, level) for k in higher]
     batches = [[higher.index(k) for k in queue.arrivals.batches[b] if k in higher] for b in outranking]
-    usable = start is not None and bool(start.any(axis=(1, 2)).all())
-    return interruptions(
-        Equation(jobs, batches, queue.arrivals.D[:, outranking]), bounded, start if usable else None
-    )
+    equation = Equation(jobs, batches, queue.arrivals.D[:, outranking])
+    if start is not None and not start.any(axis=(1, 2)).all():  # U stays 0 where it was not looked for
+        start = None
+    return interruptions(equation, bounded, start)
 
 
 def _saturated(
@@ -166,27 +174,38 @@ def _saturated(
 ) -> tuple[Array, Array, list[Job]]:
     """The lowest level's share of the effective load, its relative error, and its jobs."""
     arrivals, m, classes = queue.arrivals, queue.arrivals.phases, np.flatnonzero(lowest).tolist()
-    D0, leak, _ = seen_from(queue, ~lowest)
+    D0, leak, _ = _seen_from(queue, ~lowest)
     jobs = [prepare(queue.services[k], queue.restarts[k], D0, leak, level) for k in classes]
-    outcomes = dict(zip(classes, (job.under(above.U) for job in jobs), strict=True))
-    kinds: dict[tuple[int, ...], Array] = {}  # the rates of the batches, by their jobs of this level
+    totals = {k: job.under(above.U) for k, job in zip(classes, jobs, strict=True)}
+
+    # To this level, batches with the same jobs of its own are one kind J.
+    kinds: dict[tuple[int, ...], Array] = {}
     for b, batch in enumerate(arrivals.batches):
         if word := tuple(k for k in batch if lowest[k]):
             kinds[word] = kinds.get(word, 0) + arrivals.D[:, b]
     D = np.stack(list(kinds.values()), axis=1)
+
+    # X_J and N_J e, as the jobs of a batch are served one after another.
     X, time = np.empty(D.shape), np.empty(D.shape[:-1])
     for j, (first, *others) in enumerate(kinds):
-        X[:, j], time[:, j] = outcomes[first].X, row_sums(outcomes[first].N)
+        X[:, j], time[:, j] = totals[first].X, row_sums(totals[first].N)
         for k in others:
-            time[:, j] += (X[:, j] @ row_sums(outcomes[k].N)[..., None])[..., 0]
-            X[:, j] = X[:, j] @ outcomes[k].X
-    if len(kinds) == 1:  # the copy of the arrivals decides nothing
-        order, mean = m, row_sums(stationary(X[:, 0]) * time[:, 0])
+            time[:, j] += (X[:, j] @ row_sums(totals[k].N)[..., None])[..., 0]
+            X[:, j] = X[:, j] @ totals[k].X
+
+    if len(kinds) == 1:  # the next batch is always of this kind, so the copy of the arrivals is not needed
+        order = m
+        time_per_batch = row_sums(stationary(X[:, 0]) * time[:, 0])
     else:
-        between, rate, _ = seen_from(queue, lowest)
-        order, P = m * m, visits(np.eye(m), between, rate)[:, None] @ D
-        law = stationary(np.einsum("njab,njcd->nacbd", P, X).reshape(-1, order, order)).reshape(-1, m, m)
-        mean = np.einsum("nac,nja,njc->n", law, row_sums(P), time)
-    error = above.error + np.max([outcome.error for outcome in outcomes.values()], axis=0)
-    share = row_sums(arrivals.theta * row_sums(D.sum(axis=1))) * mean
-    return share, 2 * (m + order) * max(map(len, kinds)) * error, jobs
+        order = m * m
+        between_batches, batch_rate, _ = _seen_from(queue, lowest)
+        P = visits(np.eye(m), between_batches, batch_rate)[:, None] @ D
+        both_phases = np.einsum("njab,njcd->nacbd", P, X).reshape(-1, order, order)  # Σ P_J ⊗ X_J
+        pi = stationary(both_phases).reshape(-1, m, m)
+        time_per_batch = np.einsum("nac,nja,njc->n", pi, row_sums(P), time)
+
+    batches_per_time = row_sums(arrivals.theta * row_sums(D.sum(axis=1)))
+    error_of_rates = above.error + np.max([each.error for each in totals.values()], axis=0)
+    # Relative errors in the rates of a chain move its means by twice its order times as much.
+    error = 2 * (m + order) * max(map(len, kinds)) * error_of_rates
+    return batches_per_time * time_per_batch, error, jobs

@@ -21,6 +21,7 @@ from stabilize.numerics.dense import Array, copy
 from stabilize.numerics.jit import Kernel, helper
 
 _NEGLIGIBLE = 1e-45  # a chance that does not count even for the rarest class; see limits.RARITY
+_MOST_LEVELS = 128  # of squaring; `job` gives no verdict for more saves than they reach
 _USUAL_BAND = 200  # degrees, for an estimate of the work
 
 
@@ -30,6 +31,11 @@ class Stops(NamedTuple):
     saves: Array  # still to make from the start; ascending, leaving aside sizes of weight 0
     last: Array  # which of the last stretches then follows
     weights: Array
+
+    def ending_in(self, low: int, high: int) -> "Stops":
+        """Only the sizes whose last stretch is in this range, which is then counted from its start."""
+        is_taken = (low <= self.last) & (self.last < high)
+        return Stops(self.saves, self.last - low, self.weights * is_taken)
 
 
 class Progress(NamedTuple):
@@ -50,7 +56,7 @@ def progress(start: Array, transition: Array, stops: Stops, last_stretches: int,
 
     # The kernel wants a column's coefficients side by side, so that its inner loop runs over them.
     by_column = tuple(np.moveaxis(each, 3, 1).reshape(count, width, -1) for each in (start, transition))
-    levels = int(np.log2(2 + stops.saves.max(initial=0))) + 1
+    levels = int(min(_MOST_LEVELS, np.log2(2 + stops.saves.max(initial=0)) + 1))
     steps = (
         attempts * d * (8 * m * stops.saves.size + count * levels * d * width * min(attempts, _USUAL_BAND))
     )
@@ -178,7 +184,8 @@ def _walk(
             if weights[n, s] == 0.0:
                 continue
             # A squaring costs as much as d/m products with the state, and spares half of those to come.
-            gap, worth_squaring = saves[n, s] - made, (farthest - made) * m / d
+            gap = min(saves[n, s] - made, math.ldexp(1.0, levels))
+            worth_squaring = (farthest - made) * m / d
             while low < high and math.ldexp(2.0, top) <= min(gap, worth_squaring) and top + 1 < levels:
                 listed = places[top, : terms[top]], values[top, : terms[top]]
                 degrees[top + 1] = _square(power, degrees[top], listed[0], listed[1], m, capped, squared)

@@ -144,7 +144,7 @@ class RestartingJob(Job):
     def _until_over(self, first: Step, later: Step, first_gain: Array, later_gain: Array) -> Array:
         """Attempts at one stretch, until it is done or the job is discarded. It is not yet `raised`."""
         if (cap := self.restart.max_attempts) is not None:
-            retries = repeated(later.fail, later_gain, cap[:, None] - 1, self.columns.gone(), self.columns.m)
+            retries = repeated(later.fail, later_gain, cap - 1, self.columns.gone())
             return first_gain + first.fail @ retries
         retries = later.for_ever(later_gain)
         return retries if first is later else first_gain + first.fail @ retries

@@ -151,8 +151,12 @@ def _grouped(law: Law, setting: Setting, level: int) -> Sizes:
     settings = np.column_stack(setting)
     count = len(settings)
     own = [array.reshape(count, -1) for array in law.arrays() if not (array is law.mean or is_shared(array))]
-    groups = list(equal_rows(np.hstack([settings, *own])))
-    parts = [_quadrature(law.take(rows[:1]), Setting(*settings[rows[0]])).at(level) for rows in groups]
+    groups, parts = [], []
+    for same_law in equal_rows(np.hstack([np.zeros((count, 1)), *own])):
+        key = _Key.of(law.take(same_law[:1]))
+        for rows in equal_rows(settings[same_law]):
+            groups.append(same_law[rows])
+            parts.append(key.quadrature(Setting(*settings[same_law[rows[0]]])).at(level))
 
     def stacked(name: str, filler: float) -> Array:
         each = [getattr(part, name) for part in parts]
@@ -213,24 +217,25 @@ class _Quadrature:
 
 @dataclass(frozen=True)
 class _Key:
-    """A law and a setting, in a form that a cache can hold."""
+    """One model's law, in a form that a cache can hold."""
 
     law: Law = field(compare=False)
-    numbers: Hashable  # those of the law
-    setting: Setting
+    numbers: Hashable | None  # None if it has too many to be kept
 
+    @classmethod
+    def of(cls, law: Law) -> "_Key":
+        if sum(array.size for array in law.arrays()) > _SMALL_LAW:
+            return cls(law, None)
+        return cls(law, (law.shape(), *(array.tobytes() for array in law.arrays())))
 
-def _quadrature(law: Law, setting: Setting) -> _Quadrature:
-    """The last few are kept, since a search asks for the same ones at one traffic after another."""
-    if sum(array.size for array in law.arrays()) > _SMALL_LAW:
-        return _Quadrature(law, setting)
-    numbers = law.shape(), *(array.tobytes() for array in law.arrays())
-    return _kept(_Key(law, numbers, setting))
+    def quadrature(self, setting: Setting) -> _Quadrature:
+        """The last few are kept, since a search asks for the same ones at one traffic after another."""
+        return _Quadrature(self.law, setting) if self.numbers is None else _kept(self, setting)
 
 
 @lru_cache(maxsize=128)
-def _kept(key: _Key) -> _Quadrature:
-    return _Quadrature(key.law, key.setting)
+def _kept(key: _Key, setting: Setting) -> _Quadrature:
+    return _Quadrature(key.law, setting)
 
 
 def _vanishes_too_soon(law: Law, density: Any, setting: Setting) -> bool:

@@ -32,13 +32,23 @@ class Move(NamedTuple):
     preempted: bool
 
 
+class _State(NamedTuple):
+    """Of a job that restarts."""
+
+    size: int  # which of the law's values it has
+    saves_left: int
+    preemptions: int  # so far; they are counted only under a cap
+    needs_setup: bool
+
+
 def small_chains(queue: Queue) -> Iterator[Pruned]:
     """The pruned chains, in groups of one structure, of those queues that have such a chain."""
-    each = list(zip(queue.services, queue.restarts, strict=True))
-    shapes = [_shape(law, restart) for law, restart in each]
-    states = sum(count for count, _ in shapes) + np.zeros(len(queue))
+    shapes = [_shape(law, restart) for law, restart in zip(queue.services, queue.restarts, strict=True)]
+    states = np.sum(np.broadcast_arrays(*(count for count, _ in shapes)), axis=0)
     small = np.flatnonzero(states * queue.arrivals.phases <= MOST_HEADS)
-    for rows in equal_rows(np.hstack([key[small] for _, key in shapes])) if len(small) else ():
+    if not len(small):
+        return
+    for rows in equal_rows(np.hstack([key[small] for _, key in shapes])):
         alike = queue.only(small[rows])
         root = Root(alike.arrivals.batches, alike.arrivals.D)
         for group, chain, trapping in prune(_chain(alike), root):  # a size or a phase may have the chance 0
@@ -46,27 +56,33 @@ def small_chains(queue: Queue) -> Iterator[Pruned]:
 
 
 def _shape(law: Law, restart: Restart) -> tuple[Array, Array]:
-    """The most states that a job has in each model, and rows that are equal where they are the same."""
+    """The most states that a job has in each model, and a key that is equal where the states are."""
     ones = np.ones(len(law.mean))
-    tries = ones if restart.max_attempts is None else restart.max_attempts
-    kinds = tries * (1 if restart.cost is None else 2)
+    attempts = ones if restart.max_attempts is None else restart.max_attempts
     if restart.draws_afresh:
-        return 1 + tries, tries[:, None]
-    if restart.resumes and (orders := law.orders(False)) is not None:
-        return 1 + kinds * orders, orders[:, None]
-    if restart.resumes or (listed := law.listed()) is None or listed[0].shape[1] > MOST_HEADS:
-        return np.inf * ones, ones[:, None]
-    made = saves(listed[0], np.inf * ones[:, None] if restart.every is None else restart.every[:, None])
-    return 1 + kinds * (made + 1).sum(axis=1), np.column_stack([tries, made])
+        return 1 + attempts, attempts[:, None]
+
+    too_many = np.inf * ones, ones[:, None]
+    per_stage = attempts * (1 if restart.cost is None else 2)  # with a set-up due, or not
+    if restart.resumes:
+        orders = law.orders(False)
+        return too_many if orders is None else (1 + per_stage * orders, orders[:, None])
+    if (listed := law.listed()) is None or listed[0].shape[1] > MOST_HEADS:
+        return too_many
+    every = np.inf * ones if restart.every is None else restart.every
+    made = saves(listed[0], every[:, None])
+    return 1 + per_stage * (made + 1).sum(axis=1), np.column_stack([attempts, made])
 
 
 def _chain(queue: Queue) -> Chain:
+    """A symbol for each state of each class, and a rule for each move and each batch that can cause it."""
     arrivals, m = queue.arrivals, queue.arrivals.phases
     D0, leak = np.ascontiguousarray(arrivals.D0), arrivals.batch_rates()
     symbols = [Symbol(name) for name in queue.classes]
     rules, blocks, errors = [], [], []
     for k, (law, restart) in enumerate(zip(queue.services, queue.restarts, strict=True)):
-        moves, error = (_resuming if restart.resumes else _restarting)(law, restart, D0, leak)
+        moves_of = _resuming if restart.resumes else _restarting
+        moves, error = moves_of(law, restart, D0, leak)
         words: dict[Hashable, tuple[int, ...]] = {_NEW: (k,), _GONE: ()}
         for move in moves:
             if move.source not in words:
@@ -88,46 +104,45 @@ def _stretch(D0: Array, leak: Array, length: Array) -> tuple[Array, Array, Array
 
 
 def _restarting(law: Law, restart: Restart, D0: Array, leak: Array) -> tuple[list[Move], Array]:
-    """A state is (size, saves to make, preemptions so far, whether a set-up is due)."""
+    """The moves between a job's `_State`s, and their error."""
     cap = None if restart.max_attempts is None else int(restart.max_attempts[0])
     setup = None if restart.cost is None else _stretch(D0, leak, restart.cost)
+    saving = None if restart.every is None else _stretch(D0, leak, restart.every + restart.save)
     if restart.draws_afresh:
         F, C, error = law.attempt(D0, leak, False)
-        lasts, made, weights = (
-            [(lowered(F, np.zeros(1)), C, error)],
-            [0],
-            np.ones((len(D0), 1)),
-        )
+        last_stretches = [(lowered(F, np.zeros(1)), C, error)]
+        made, weights = [0], np.ones((len(D0), 1))
     else:
         listed = law.listed()
         assert listed is not None
         values, weights = listed
         every = np.full(len(D0), np.inf) if restart.every is None else restart.every
         made = saves(values[0], every[0]).astype(int).tolist()
-        rests = [x - j * every if j else x for x, j in zip(values.T, made, strict=True)]
-        lasts = [_stretch(D0, leak, rest) for rest in rests]
-    full = None if restart.every is None else _stretch(D0, leak, restart.every + restart.save)
+        rests = [size - count * every if count else size for size, count in zip(values.T, made, strict=True)]
+        last_stretches = [_stretch(D0, leak, rest) for rest in rests]
 
-    def moves_from(state: tuple[int, int, int, bool], source: Hashable, weight: Array | float) -> list[Move]:
-        size, left, used, due = state
-        F, C, _ = full if left and full else lasts[size]
-        if due and setup:
-            F, C = lowered(setup[0] @ F, np.zeros(1)), setup[1] + setup[0] @ C
-        again = _GONE if used + 1 == cap else (size, left, used + 1 if cap else 0, setup is not None)
-        onward = (size, left - 1, used, False) if left else _GONE
-        return [Move(source, onward, weight * F, False), Move(source, again, weight * C, True)]
+    def moves_from(state: _State, source: Hashable, weight: Array | float) -> list[Move]:
+        F, C, _ = saving if state.saves_left and saving else last_stretches[state.size]
+        if state.needs_setup and setup:
+            setup_F, setup_C, _ = setup
+            F, C = lowered(setup_F @ F, np.zeros(1)), setup_C + setup_F @ C
+        onward = state._replace(saves_left=state.saves_left - 1, needs_setup=False)
+        again = state._replace(preemptions=state.preemptions + 1 if cap else 0, needs_setup=setup is not None)
+        return [
+            Move(source, onward if state.saves_left else _GONE, weight * F, False),
+            Move(source, _GONE if again.preemptions == cap else again, weight * C, True),
+        ]
 
-    moves = [
-        move
-        for s, left in enumerate(made)
-        for move in moves_from((s, left, 0, False), _NEW, weights[:, s, None, None])
-    ]
-    seen: set[Hashable] = {_GONE}
+    moves = []
+    for size, count in enumerate(made):
+        moves += moves_from(_State(size, count, 0, False), _NEW, weights[:, size, None, None])
+    seen = set()
     for move in moves:  # which grows as states are found
-        if move.target not in seen:
+        if isinstance(move.target, _State) and move.target not in seen:
             seen.add(move.target)
-            moves += moves_from(move.target, move.target, 1.0)  # type: ignore[arg-type]
-    return moves, 2 * np.max([each[2] for each in (*lasts, setup, full) if each], axis=0)
+            moves += moves_from(move.target, move.target, 1.0)
+    errors = [stretch[2] for stretch in (*last_stretches, setup, saving) if stretch]
+    return moves, 2 * np.max(errors, axis=0)
 
 
 def _resuming(law: Law, restart: Restart, D0: Array, leak: Array) -> tuple[list[Move], Array]:

@@ -20,8 +20,6 @@ from stabilize.numerics.jit import Kernel
 from stabilize.numerics.markov import balanced, visits
 
 _MOST_BITS = 400  # by which a count of tries is raised; it is then past any figure that is reported
-_DOUBLINGS = 128
-MOST_TIMES = 2.0 ** (_DOUBLINGS - 1)  # that a step can be repeated
 
 
 class Columns(NamedTuple):
@@ -53,7 +51,7 @@ class Columns(NamedTuple):
 
     @property
     def counted(self) -> slice:
-        """What adds up over the tries."""
+        """N and the preemptions, which add up over the attempts."""
         return slice(self.m + 2 * self.detailed, self.width)
 
     def gone(self, size: Array | None = None) -> Array:
@@ -67,9 +65,11 @@ class Columns(NamedTuple):
 
 
 class Step(NamedTuple):
-    done: Array  # (n, s, m, m), raised by 2^shift
-    fail: Array  # (n, s, m, m), by the phase in which the job gets the server back
-    time: Array  # (n, s, m, m)
+    """One attempt at a stretch of work. Rows are for the phase in which it begins."""
+
+    done: Array  # (n, s, m, m), the chance of success, times 2^shift; see `Stretches`
+    fail: Array  # (n, s, m, m), that of preemption, by the phase in which the job gets the server back
+    time: Array  # (n, s, m, m), spent on the server in each phase
     shift: Array  # (n, s)
 
     def gain(self, columns: Columns, then: Array) -> Array:
@@ -90,6 +90,7 @@ class Step(NamedTuple):
         return visits(np.eye(self.fail.shape[-1]), self.fail, row_sums(self.done)) @ gain
 
     def raised(self, columns: Columns, outcome: Array) -> Array:
+        """The outcome of `for_ever`, with its counts multiplied in place by 2^shift."""
         if self.shift.any():
             outcome[..., columns.counted] *= 2 ** np.minimum(self.shift, _MOST_BITS)[..., None, None]
         return outcome
@@ -111,65 +112,59 @@ def protected(D0: Array, leak: Array, U: Array, lengths: Array, min_runtime: Arr
     [[D0, U], [0, D0 + U]].
     """
     m, t = U.shape[-1], min_runtime[:, None]
-    over = lengths * (1 - TIE) > t
+    outlasts = lengths * (1 - TIE) > t
+
+    # The protected part, with a second copy of the phases for when some interruption is being held back.
     both = np.block([[D0, U], [0 * U, balanced(D0 + U)]])
-    start = stretches(both, np.zeros(both.shape[:2]), np.where(over, t, lengths))
-    calm, held, spent = (
-        start.F[..., :m, :m],
-        start.F[..., :m, m:],
-        start.C[..., :m, :m] + start.C[..., :m, m:],
-    )
-    later = calm @ stretches(D0, leak, np.where(over, lengths - t, 0)).C
-    whole, long = stretches(D0, leak, lengths), over[..., None, None]
-    done = np.where(long, whole.F, calm + held)
-    return Step(done, long * held + later @ U[:, None], spent + later, whole.shift * over)
+    start = stretches(both, np.zeros(both.shape[:2]), np.where(outlasts, t, lengths))
+    none_came, held_back = start.F[..., :m, :m], start.F[..., :m, m:]
+    time_protected = start.C[..., :m, :m] + start.C[..., :m, m:]
+
+    # A stretch that outlasts it goes on only if nothing is held back.
+    time_exposed = none_came @ stretches(D0, leak, np.where(outlasts, lengths - t, 0)).C
+    unhindered, is_long = stretches(D0, leak, lengths), outlasts[..., None, None]
+    done = np.where(is_long, unhindered.F, none_came + held_back)
+    fail = np.where(is_long, held_back, 0) + time_exposed @ U[:, None]
+    return Step(done, fail, time_protected + time_exposed, unhindered.shift * outlasts)
 
 
-def repeated(K: Array, gain: Array, times: Array, outcome: Array, m: int) -> Array:
-    """Apply W ↦ gain + K W so many ``times``, shape (n, s), by squaring.
-
-    K and the gain may be shared by a model's sizes. The rows of K and of the gain's first m columns sum to 1.
-    """
-    order, width = gain.shape[-2:]
-    shape = np.broadcast_shapes(times.shape, K.shape[:2], outcome.shape[:-2])
-    found = np.array(np.broadcast_to(outcome, (*shape, order, width)), order="C")
-    steps = np.log2(2 + times.max(initial=0)) * (found.size * order + K.size * (order + width))
-    _repeated(steps, K, gain, np.broadcast_to(times, shape).astype(float), m, found)
+def repeated(fail: Array, gain: Array, times: Array, outcome: Array) -> Array:
+    """Apply W ↦ gain + fail · W to the outcome so many ``times``, of shape (n,), by squaring."""
+    m, width = gain.shape[-2:]
+    found = np.array(np.broadcast_to(outcome, gain.shape), order="C")
+    steps = np.log2(2 + times.max(initial=0)) * fail.size * (m + 2 * width)
+    _repeated(steps, fail, gain, times.astype(np.int64), found)
     return found
 
 
 @Kernel
-def _repeated(K: Array, gain: Array, times: Array, m: int, found: Array) -> None:
-    order, width = gain.shape[-2:]
-    levels = min(int(np.log2(2.0 + times.max())) + 1, _DOUBLINGS)
-    long_K, long_gain = np.empty((levels, order, order)), np.empty((levels, order, width))
-    scratch, known = np.empty((order, width)), 0
+def _repeated(fail: Array, gain: Array, times: Array, found: Array) -> None:
+    m, width = gain.shape[-2:]
+    own_fail, own_gain = np.empty((m, m)), np.empty((m, width))  # of 1, 2, 4, ... attempts together
+    square, total = np.empty((m, m)), np.empty((m, width))
     for n in range(len(found)):
         for s in range(found.shape[1]):
-            if s < K.shape[1]:
-                copy(K[n, s], long_K[0])
-                copy(gain[n, s], long_gain[0])
-                known = 1
-            left, level, outcome = min(times[n, s], 2.0**levels - 1.0), 0, found[n, s]
-            while left > 0.0 and level < levels:
-                if level == known:
-                    new_K, new_gain = long_K[level], long_gain[level]
-                    clear(new_K)
-                    add_product(long_K[level - 1], long_K[level - 1], new_K)
-                    copy(long_gain[level - 1], new_gain)
-                    add_product(long_K[level - 1], long_gain[level - 1], new_gain)
-                    for i in range(order):  # rounding in a row's sum would double with each squaring
-                        total = 0.0
-                        for j in range(order):
-                            total += new_K[i, j] + (new_gain[i, j] if j < m else 0.0)
-                        for j in range(order):
-                            new_K[i, j] /= total
-                        for j in range(m):
-                            new_gain[i, j] /= total
-                    known += 1
-                half = np.floor(left / 2.0)
-                if left > 2.0 * half:
-                    copy(long_gain[level], scratch)
-                    add_product(long_K[level], outcome, scratch)
-                    copy(scratch, outcome)
-                left, level = half, level + 1
+            copy(fail[n, s], own_fail)
+            copy(gain[n, s], own_gain)
+            left = times[n]
+            while left > 0:
+                if left % 2:
+                    copy(own_gain, total)
+                    add_product(own_fail, found[n, s], total)
+                    copy(total, found[n, s])
+                left //= 2
+                if left == 0:
+                    break
+                clear(square)
+                add_product(own_fail, own_fail, square)
+                copy(own_gain, total)
+                add_product(own_fail, own_gain, total)
+                # The chances of failure and success sum to 1. Rounding in that would double each time.
+                for i in range(m):
+                    chance = 0.0
+                    for j in range(m):
+                        chance += square[i, j] + total[i, j]
+                    for j in range(m):
+                        own_fail[i, j] = square[i, j] / chance
+                        total[i, j] /= chance
+                copy(total, own_gain)

@@ -32,6 +32,7 @@ class Stretches(PerModel):
     shift: Array  # (n, s)
 
     def lowered(self) -> "Stretches":
+        """With the true F, and no shift."""
         return Stretches(lowered(self.F, self.shift), self.C, 0 * self.shift)
 
     def then(self, other: "Stretches") -> "Stretches":
@@ -46,12 +47,14 @@ def lowered(F: Array, shift: Array) -> Array:
 
 def stretches(D0: Array, leak: Array, lengths: Array) -> Stretches:
     """``D0`` has shape (n, m, m), ``leak`` is -D0 e, and ``lengths`` has shape (n, s)."""
-    m, fastest = D0.shape[1], -diagonal(D0).min(axis=1)
+    m = D0.shape[1]
+    fastest = -diagonal(D0).min(axis=1)
     rate = np.where(fastest > 0, fastest, 1.0)
     found = np.empty((*lengths.shape, m, m)), np.empty((*lengths.shape, m, m)), np.zeros(lengths.shape)
     terms = TERMS + min(m, TERMS)
     steps = (len(D0) * terms + 4 * lengths.size) * (m**3 + 8) + 2 * lengths.size * terms * m**2
-    _stretches(steps, (D0 / rate[:, None, None] + np.eye(m), rate, leak, lengths), terms, found)
+    uniformised = D0 / rate[:, None, None] + np.eye(m)
+    _stretches(steps, (uniformised, rate, leak, lengths), terms, found)
     return Stretches(*found)
 
 
@@ -77,19 +80,22 @@ def _raise(F: Array) -> float:
 
 @Kernel
 def _stretches(given: tuple[Array, ...], terms: int, found: tuple[Array, ...]) -> None:
-    """A length is a fraction of a cell of 1/rate, by uniformisation, and then whole cells, by its bits."""
-    (steps, rates, leaks, lengths), (F, C, shifts) = given, found
-    m = steps.shape[1]
+    """A length is cut into cells of 1/rate. The part of a cell that is left over comes from uniformisation.
+
+    Whole cells are joined to that in runs of 1, 2, 4, ..., by the binary digits of their number.
+    """
+    (uniformised, rates, leaks, lengths), (F, C, shifts) = given, found
+    m = uniformised.shape[1]
     powers, poisson, scratch = np.zeros((terms, m, m)), np.zeros(terms), np.empty((m, m))
-    long_F, long_C, long_shift = np.empty((LEVELS, m, m)), np.empty((LEVELS, m, m)), np.zeros(LEVELS)
+    run_F, run_C, run_shift = np.empty((LEVELS, m, m)), np.empty((LEVELS, m, m)), np.zeros(LEVELS)
     for i in range(m):
         powers[0, i, i] = 1.0
-    for n in range(len(steps)):
+    for n in range(len(uniformised)):
         for j in range(1, terms):
             clear(powers[j])
-            add_product(powers[j - 1], steps[n], powers[j])
+            add_product(powers[j - 1], uniformised[n], powers[j])
         add_poisson(1.0, 1.0, poisson)
-        series(poisson, powers, rates[n], long_F[0], long_C[0])
+        series(poisson, powers, rates[n], run_F[0], run_C[0])
         known, leak = 1, leaks[n]
         for s in range(lengths.shape[1]):
             cells = min(lengths[n, s] * rates[n], 2.0 ** (LEVELS - 1))
@@ -98,13 +104,13 @@ def _stretches(given: tuple[Array, ...], terms: int, found: tuple[Array, ...]) -
             series(poisson, powers, rates[n], own_F, own_C)
             while whole > 0.0:
                 if level == known:
-                    copy(long_F[level - 1], long_F[level])
-                    copy(long_C[level - 1], long_C[level])
-                    join(long_F[level], long_C[level], long_F[level - 1], long_C[level - 1], leak, scratch)
-                    long_shift[level] = 2.0 * long_shift[level - 1] + _raise(long_F[level])
+                    copy(run_F[level - 1], run_F[level])
+                    copy(run_C[level - 1], run_C[level])
+                    join(run_F[level], run_C[level], run_F[level - 1], run_C[level - 1], leak, scratch)
+                    run_shift[level] = 2.0 * run_shift[level - 1] + _raise(run_F[level])
                     known += 1
                 half = np.floor(whole / 2.0)
                 if whole > 2.0 * half:
-                    join(own_F, own_C, long_F[level], long_C[level], leak, scratch)
-                    shifts[n, s] += long_shift[level] + _raise(own_F)
+                    join(own_F, own_C, run_F[level], run_C[level], leak, scratch)
+                    shifts[n, s] += run_shift[level] + _raise(own_F)
                 whole, level = half, level + 1

@@ -15,22 +15,22 @@ from stabilize.numerics.dense import Array
 from stabilize.numerics.gauss import gauss_rules
 from stabilize.numerics.jit import Kernel
 
-WORTH_IT = 512  # samples
-ERROR = 1e-11
-_POINTS, _LEAF, _SPAN = 6, 8, 1 / 8
+WORTH_IT = 512  # samples, past which a law is thinned
+ERROR = 1e-11  # relative
+_POINTS = 6  # of a block's rule
+_LEAF = 8  # samples in the smallest block
+_SPAN = 1 / 8  # the widest block, times the fastest rate
 _EXHAUSTED = 1e-7  # of a block's width: a Lanczos vector this short means that it has no more points
 
 
 def thinned(values: Array, weights: Array, rate: Array, every: Array) -> tuple[Array, Array]:
     """One law as values and weights of shape (n, s), padded with weights of 0."""
     tree = _rules(values.tobytes(), weights.tobytes())
-    counts = np.zeros(len(rate), np.int64)
-    found = np.zeros((2, len(rate), 0))
-    for _ in range(2):  # count, and then fill
-        _cover(len(rate) * 5000, tree, _SPAN / rate, every, found, counts)
-        if not found.size:
-            found = np.zeros((2, len(rate), counts.max()))
-            found[0] = values[0]
+    steps, spans, counts = len(rate) * 5000, _SPAN / rate, np.zeros(len(rate), np.int64)
+    _cover(steps, tree, spans, every, np.zeros((2, len(rate), 0)), counts)  # with no room, it only counts
+    found = np.zeros((2, len(rate), counts.max()))
+    found[0] = values[0]
+    _cover(steps, tree, spans, every, found, counts)
     return found[0], found[1]
 
 
@@ -42,6 +42,7 @@ def _rules(value_bytes: bytes, weight_bytes: bytes) -> tuple[Array, ...]:
     weights = np.bincount(place, given[given > 0])
     points: tuple[Array, Array] = values, weights
     levels: list[tuple[Array, Array]] = [(np.zeros((0, _POINTS)), np.zeros((0, _POINTS)))]
+    # A smallest block's rule is made from its samples, and a larger one's from the rules of its two halves.
     width = _LEAF
     while (blocks := points[0].size // width) > 0:
         points = _gauss(*(side.ravel()[: blocks * width].reshape(blocks, width) for side in points))
@@ -60,23 +61,27 @@ def _gauss(values: Array, weights: Array) -> tuple[Array, Array]:
 
 @Kernel
 def _cover(tree: tuple[Array, ...], spans: Array, every: Array, found: Array, counts: Array) -> None:
+    """From the least sample up, take the largest block that is narrow enough and holds no checkpoint."""
     values, weights, starts, nodes, masses = tree
     for n in range(len(spans)):
         first = count = 0
         while first < len(values):
-            stretch = max(np.ceil(values[first] / every[n] * (1 - TIE)), 1.0)
-            level, size = -1, _LEAF
+            stretches = max(np.ceil(values[first] / every[n] * (1 - TIE)), 1.0)
+            level, size = -1, _LEAF  # of the largest block that will do; and the samples in the next
             while first % size == 0 and first + size <= len(values):
                 last = values[first + size - 1]
-                if last - values[first] > spans[n] or last / every[n] * (1 - TIE) > stretch:
+                if last - values[first] > spans[n] or last / every[n] * (1 - TIE) > stretches:
                     break
                 level, size = level + 1, 2 * size
-            taken, points = (1, 1) if level < 0 else (size // 2, _POINTS)
-            if found.size and level < 0:
-                found[0, n, count], found[1, n, count] = values[first], weights[first]
-            elif found.size:
-                block = starts[level] + first // taken
-                found[0, n, count : count + points] = nodes[block]
-                found[1, n, count : count + points] = masses[block]
-            first, count = first + taken, count + points
+
+            if level < 0:  # the sample stands for itself
+                if found.size:
+                    found[0, n, count], found[1, n, count] = values[first], weights[first]
+                first, count = first + 1, count + 1
+            else:
+                if found.size:
+                    block = starts[level] + first // (size // 2)
+                    found[0, n, count : count + _POINTS] = nodes[block]
+                    found[1, n, count : count + _POINTS] = masses[block]
+                first, count = first + size // 2, count + _POINTS
         counts[n] = count
