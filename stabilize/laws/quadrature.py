@@ -19,14 +19,15 @@ TOLERANCE = 1e-12  # on the error of a panel
 _MOST_PANELS = 20_000
 _MOST_HALVINGS = 80
 _LOBATTO_NODES = 17
-_one_at_a_time = threading.RLock()  # warning filters are shared by all threads
+warning_filters_lock = threading.RLock()  # warning filters are shared by all threads
+_one_at_a_time = warning_filters_lock
 legendre = cache(np.polynomial.legendre.leggauss)
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Without scipy's remarks on far tails."""
-    with _one_at_a_time, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with warning_filters_lock, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         yield
 
 
