@@ -16,7 +16,7 @@ from operator import methodcaller
 from typing import Any, TypeVar
 
 from stabilize.errors import StabilizeError, holding_warnings, option, warn
-from stabilize.laws import quadrature
+from stabilize.laws.quadrature import warning_filters_lock
 from stabilize.numerics.threads import Threads, check_workers, cores
 
 Result = TypeVar("Result")
@@ -47,7 +47,7 @@ def run(
     with closing(outcomes):
         for result, notes in outcomes:
             for note in notes:
-                with quadrature._one_at_a_time:  # whose holder silences the warnings of every thread
+                with warning_filters_lock:  # whose holder silences the warnings of every thread
                     warn(note)
             yield result
 

@@ -54,8 +54,9 @@ def build_stack(
                 return False
         return True
 
-    with Threads(cores(workers)) as pool:
-        filled = all(pool.map(fill_in, range(0, count, size)))
+    starts, width = range(0, count, size), cores(workers)
+    with Threads(width) as pool:
+        filled = all(pool.map(fill_in, starts) if width > 1 else map(fill_in, starts))
     if not filled:
         return description.build(count, source)
     if errors:
