@@ -140,14 +140,17 @@ def boundary(
             f"--vary {quoted(vary[0])}: a boundary is searched for in a range; write LOW:HIGH"
         )
     options.refuse_if_set(model, [name], settings)
-    table, statement = crossings(model, name, span.start, span.stop, span.count or POINTS)
+    table, statement, simulated = crossings(model, name, span.start, span.stop, span.count or POINTS)
     if statement and destination.for_reading:
         print(printable(statement))
-        return
-    destination.emit(table)
-    if statement:
-        say(statement)
-    _say_if_simulated(table, "boundary_error", "is how far away both verdicts were found for sure")
+    else:
+        destination.emit(table)
+        if statement:
+            say(statement)
+    if table["boundary_error"].notna().any():
+        say("This was simulated; each side's verdict was found for sure within `boundary_error`.")
+    elif simulated:
+        say("This was simulated.")
     raise typer.Exit(int(table["error"].notna().any()))
 
 
@@ -207,9 +210,9 @@ def headroom(
         raise typer.Exit(int(table["error"].notna().any()))
 
 
-def _say_if_simulated(table: "pd.DataFrame", column: str, meaning: str = "is a 95% half-width") -> None:
+def _say_if_simulated(table: "pd.DataFrame", column: str) -> None:
     if table[column].notna().any():
-        say(f"This was simulated; `{column}` {meaning}.")
+        say(f"This was simulated; `{column}` is a 95% half-width.")
 
 
 COMMANDS = (sweep, boundary, headroom)

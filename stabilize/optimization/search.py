@@ -91,7 +91,8 @@ def _explore(trials: Trials, effort: Effort, generator: np.random.Generator) -> 
     # Corners are often best, and may be all that is feasible.
     corners = np.unique(sample[: max(effort.sample // 8, 8)].round(), axis=0)
     sample = np.vstack([sample, corners])
-    if trials.at(sample).min() >= MISSES:
+    # Guiding costs a headroom for each unstable design, which a short search pays only if none is stable.
+    if trials.at(sample).min() >= (MISSES if effort.generations else NOT_STABLE):
         trials.guide()
         if trials.at(sample).min() >= FAILED:
             return

@@ -31,6 +31,12 @@ class Stretch(NamedTuple):
     last: int
 
 
+class Boundary(NamedTuple):
+    table: pd.DataFrame
+    statement: str  # what to say if the table is empty
+    simulated: bool
+
+
 class Crossing(NamedTuple):
     """A row of the table."""
 
@@ -77,14 +83,13 @@ def boundary(model: Model, parameter: str, low: float, high: float, *, points: i
     >>> stabilize.boundary(model, "rate", 0.1, 1)["rate"].round(6).tolist()  # ln 2
     [0.693147]
     """
-    table, statement = crossings(one_model(model, "boundary"), parameter, low, high, points)
+    table, statement, _ = crossings(one_model(model, "boundary"), parameter, low, high, points)
     if statement:
         warn(statement)
     return table
 
 
-def crossings(model: Model, name: str, low: float, high: float, points: int) -> tuple[pd.DataFrame, str]:
-    """The table, and what to say if it is empty."""
+def crossings(model: Model, name: str, low: float, high: float, points: int) -> Boundary:
     name = parameter_named(model, name)
     low, high = sorted((number("low", low), number("high", high)))
     if low == high:
@@ -114,7 +119,7 @@ def crossings(model: Model, name: str, low: float, high: float, points: int) -> 
     label = label_beside_results(name, _RESULTS, ())
     table = pd.DataFrame(map(tuple, rows), columns=[label, *_RESULTS])
     table = table.astype({label: "Int64" if whole else float, **_RESULTS})
-    return table, "" if rows else _no_crossing(scan, low, high)
+    return Boundary(table, "" if rows else _no_crossing(scan, low, high), simulated)
 
 
 def _no_crossing(scan: Scan, low: float, high: float) -> str:
@@ -153,7 +158,7 @@ def _remark_on(scan: Scan, stretch: Stretch, rows: list[Crossing]) -> None:
     if verdict == Verdict.UNDECIDED:
         reaches = [(row.value, _RAGGED * row.boundary_error) for row in rows if row.value is not None]
         if not any(value - reach <= start and stop <= value + reach for value, reach in reaches):
-            warn(f"{scan.model.name} is undecided {where}, so it may be stable there or not")
+            warn(f"{scan.model.name} is undecided {where}, so it may be stable there; `classify` tries harder")
     elif _is_one_value(scan, stretch):
         return
     elif verdict == Verdict.ERROR:

@@ -210,7 +210,6 @@ def _marching_squares(inside: Array, hidden: Array, filled: bool) -> Outline | N
 
 
 def _chord_zero(first: Array, second: Array) -> Array:
-    """The share of the way from one figure to the other at which their chord is nearest 0, or NaN."""
+    """The share of the way from one figure to the other at which their chord is 0. NaN if it never is."""
     with np.errstate(all="ignore"):
-        share = first / (first - second)
-    return np.where(np.isfinite(first) & np.isfinite(second), share.clip(0, 1), np.nan)
+        return np.where(np.isfinite(first - second) & (first * second < 0), first / (first - second), np.nan)

@@ -17,7 +17,7 @@ _KEPT = 'If a job kept its size (on_preemption = "repeat-identical")'
 _MEND = "A `checkpoint` or `max_attempts` would mend that."
 _LEAST_SHARE = 1e-6  # of discarded jobs that is given as a figure
 _AT_THE_LIMIT = (
-    "Interruptions come at all but the rate at which a size's tail thins, where its mean time becomes "
+    "Interruptions come at almost the rate at which a size's tail thins, where its mean time becomes "
     "infinite. So the figure below is only a lower bound."
 )
 

@@ -191,7 +191,7 @@ def classify(model: Model, method: MethodName = "auto", *, depth: int = 0) -> Cl
     method : {"auto", "all", "fast", "lp", "pfe", "fpp", "pti"}
         "auto" solves the linear programs, and then PFE if they cannot say. "all" does the same and gives
         every figure. "fast" reaches the same verdict by the cheapest route. The others use that method
-        alone.
+        alone where a chain decides; other queues have one route.
     depth : int
         A greater depth makes the linear programs larger, and leaves them undecided less often.
 

@@ -1,8 +1,12 @@
 """What `optimize` says beside its answer, how much it tries, and the headroom of some classes."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from helpers import MODELS, exponential, fixed, poisson_queue, sample
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 from ruled import SAME
 
@@ -115,3 +119,12 @@ def test_a_generator_may_be_the_seed():
     assert (
         found(np.random.default_rng(1)) == found(np.random.default_rng(1)) != found(np.random.default_rng(2))
     )
+
+
+@settings(max_examples=10)
+@given(st.floats(1, 2900), st.integers(0, 99))
+def test_the_shortest_search_still_ends_on_the_least_whole_number(rate, seed):
+    model = poisson_queue((rate, fixed(1)), discipline="fcfs", servers="c", parameters={"c": 1})
+    with mock.patch("stabilize.optimization.effort.may_be_simulated", return_value=True):
+        best = optimize(model, {"c": (1, 3000)}, minimize="c", seed=seed)
+    assert best.parameters == {"c": int(rate) + 1} and "cut short" in best.notes[0]
