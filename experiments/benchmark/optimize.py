@@ -1,5 +1,9 @@
-"""`optimize` against a `fast` sweep of 100,000 designs with the same columns: time, and the best design."""
+"""`optimize` against a `fast` sweep of 100,000 designs with the same columns: time, and the best design.
 
+A last row sets the whole command, on a model whose designs are slow, against one `stabilize classify`.
+"""
+
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import stabilize
+from experiments.benchmark.processes import python
 
 MODELS = Path(__file__).parents[2] / "data" / "models"
 
@@ -34,6 +39,36 @@ PROBLEMS = {
     "four, headroom": Problem("shared-worker", _WORKER, _INCOME, "headroom >= 1.2"),
     "four, fcfs": Problem("shared-worker", _WORKER, _INCOME, "headroom >= 1.2", "fcfs"),
 }
+
+
+_SPOT = """
+discipline = "priority"
+parameters.every = 1
+classes.reclaim = { priority = 1, rate = 0.1, service = { type = "exponential", mean = 0.25 } }
+
+[classes.training]
+priority = 2
+rate = 0.1
+service = { type = "lognormal", mean = 6, cv = 1 }
+on_preemption = "repeat-identical"
+checkpoint = { every = "every", cost = 0.05 }
+restart_cost = 0.2
+"""
+
+
+def _slow_designs() -> dict[str, object]:
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / "spot.toml").write_text(_SPOT)
+        classify = "-m", "stabilize", "classify", file
+        search = "-m", "stabilize", "optimize", file, "--vary", "every=0.1:5", "--maximize", "headroom"
+        python(*classify), python(*search)  # these compile
+        verdict, best = python(*classify), python(*search)
+    return {
+        "problem": "lognormal with checkpoints",
+        "seconds": best.seconds,
+        "over_classify": best.seconds / verdict.seconds,
+        "megabytes": best.megabytes,
+    }
 
 
 def _compare(name: str, problem: Problem, designs: int) -> dict[str, object]:
@@ -70,4 +105,5 @@ def _timed(job: Callable[[], Any]) -> tuple[float, Any]:
 
 def run(quick: bool) -> pd.DataFrame:
     chosen = list(PROBLEMS.items())[: 1 if quick else None]
-    return pd.DataFrame([_compare(name, problem, 1000 if quick else 100_000) for name, problem in chosen])
+    rows = [_compare(name, problem, 1000 if quick else 100_000) for name, problem in chosen]
+    return pd.DataFrame(rows if quick else [*rows, _slow_designs()])

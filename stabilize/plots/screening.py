@@ -72,7 +72,7 @@ def plot_sweep(
     depth : int
         Hatching marks what the linear programs of this depth leave undecided, where they apply.
     workers : int, optional
-        Processes to use. By default a large job uses all cores. The result is the same either way.
+        Cores to use. By default a large job uses all. The result is the same either way.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 

@@ -158,7 +158,9 @@ def _remark_on(scan: Scan, stretch: Stretch, rows: list[Crossing]) -> None:
     if verdict == Verdict.UNDECIDED:
         reaches = [(row.value, _RAGGED * row.boundary_error) for row in rows if row.value is not None]
         if not any(value - reach <= start and stop <= value + reach for value, reach in reaches):
-            warn(f"{scan.model.name} is undecided {where}, so it may be stable there; `classify` tries harder")
+            warn(
+                f"{scan.model.name} is undecided {where}, so it may be stable there; `classify` tries harder"
+            )
     elif _is_one_value(scan, stretch):
         return
     elif verdict == Verdict.ERROR:

@@ -68,7 +68,7 @@ def headroom(
         fitted model, the phases speed up too, and the other classes must be Poisson. No batch may mix them
         with others. Naming every class is the same as naming none.
     workers : int, optional
-        Processes to use. By default a large job uses all cores. The result is the same either way.
+        Cores to use. By default a large job uses all. The result is the same either way.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to run instead.
 

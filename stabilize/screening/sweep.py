@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from stabilize.dtypes import TEXT
-from stabilize.errors import ModelError, StabilizeError, holding_warnings
+from stabilize.errors import ModelError, StabilizeError
 from stabilize.files.models.schema import Description
 from stabilize.files.tables.cells import spelt_column
 from stabilize.files.tables.design_keys import variants
 from stabilize.files.tables.designs import DesignTable, label_beside_results
-from stabilize.models.chunks import chunk_size
+from stabilize.models.chunks import chunk_size, task_size
 from stabilize.models.model import Model, invalid, one_model
 from stabilize.models.queue import Queue
 from stabilize.numerics.dense import Array
@@ -30,7 +30,7 @@ _MOST_ROWS_IN_MEMORY = 50_000_000
 # An old table's columns of these names would pass for results, even where this sweep gives none such.
 _HEADROOMS = ("headroom", "load_headroom", "headroom_error")
 _VERDICTS_PER_HEADROOM = 8  # about, in time
-_SIMULATED_AT_ONCE = 8  # designs in a task, so that workers share the simulations and progress shows
+_SIMULATED_AT_ONCE = 8  # designs in a task, so that progress shows
 
 
 def sweep(
@@ -74,7 +74,7 @@ def sweep(
     sampler : {"sobol", "latin-hypercube"}
         How it is drawn.
     workers : int, optional
-        Processes to use. By default a large job uses all cores. The result is the same either way.
+        Cores to use. By default a large job uses all. The result is the same either way.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to run instead.
 
@@ -116,20 +116,12 @@ def sweep_tasks(
     model: Model, designs: Designs, method: Method, headroom: bool, skip: int = 0
 ) -> Iterator[Task]:
     """Tasks for all but the first ``skip`` designs. Each builds its own models, as one stack."""
-    size = max(chunk_size(model) // (_VERDICTS_PER_HEADROOM if headroom else 1), 1)
-    if _may_be_simulated(model, designs):
-        size = _SIMULATED_AT_ONCE
+    chunk = max(chunk_size(model) // (_VERDICTS_PER_HEADROOM if headroom else 1), 1)
+    if may_be_simulated(model):
+        chunk = _SIMULATED_AT_ONCE
+    size = task_size(model, len(designs), chunk, verdicts_only=not headroom)
     for start in range(skip, max(len(designs), 1), size):
         yield partial(_classified, model, designs.rows(start, start + size), method, headroom)
-
-
-def _may_be_simulated(model: Model, designs: Designs) -> bool:
-    """Going by the model, and by the first design and the last."""
-    ends = [designs.rows(row, row + 1) for row in (0, len(designs) - 1) if len(designs)]
-    with holding_warnings():  # the sweep itself will give them
-        return may_be_simulated(model) or any(
-            may_be_simulated(stack) for end in ends for _, stack in _stacks(model, end)
-        )
 
 
 def _stacks(model: Model, designs: DesignTable) -> Stacks:
@@ -184,4 +176,4 @@ def _beside_designs(results: pd.DataFrame, designs: DesignTable) -> pd.DataFrame
             columns["name"] = spelt_column(column).fillna(results["name"])
         else:
             columns[label_beside_results(label, [*results.columns, *_HEADROOMS], own.columns)] = column
-    return pd.DataFrame(columns | dict(results.drop(columns="name").items()), copy=False)
+    return pd.DataFrame(columns | {label: results[label] for label in results if label != "name"}, copy=False)
