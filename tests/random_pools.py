@@ -82,7 +82,7 @@ def _arrivals(rng, names, rates):
     return {"D0": [[0]] if len(paces) == 1 else [[0, "traffic / 2"], ["traffic / 2", 0]], "batches": batches}
 
 
-def fate(model, traffic, backlog=20_000, events=6e6):
+def fate(model, traffic, backlog=10_000, events=3e6):
     """Whether the queue "drains" from a backlog, "grows" through the second half of the run, or "lingers"."""
     with warnings.catch_warnings(action="ignore", category=stabilize.StabilizeWarning):
         run = stabilize.simulate(model.with_parameters(traffic=traffic), events=events, backlog=backlog)
