@@ -93,6 +93,12 @@ def about_replay(headroom: float, low: float, high: float, replay: float, has_wi
         )
 
 
+def about_no_headroom(failure: str, shuffled: float) -> Doubts:
+    """``shuffled`` is the replay's headroom with the jobs in a random order, or 0 if that is no guide."""
+    instead = f"holds {shuffled:.4g}, from replaying the jobs in a random order" if shuffled else "reaches 0"
+    yield f"the interval {instead}, since for the model {failure.removesuffix('.')}"
+
+
 def about_extremes(estimate: Estimate, headroom: float) -> Doubts:
     sizes, gaps = estimate.jobs.sizes, estimate.stream.lengths
     if len(gaps) <= 2 * _FEW:

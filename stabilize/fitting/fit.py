@@ -45,8 +45,8 @@ class Fit(Shown):
     verdict : {"stable", "unstable", "undecided"}
         Undecided when the interval holds 1.
     headroom : float or None
-        The factor on the traffic at which the model turns unstable. None, with a warning, if it had to be
-        simulated and the simulation gave no figure.
+        The factor on the traffic at which the model turns unstable. None, with a warning, if the model
+        has no formula and cannot be simulated.
     headroom_low, headroom_high : float
         A 95% interval for the headroom of the system that made the log.
     replay_headroom : float

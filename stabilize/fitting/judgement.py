@@ -51,9 +51,10 @@ def judge(
     replayed = replay.headroom()
     found = [*doubts.about_servers(log, server, estimate), *_about_ties(log, server, request, replayed)]
 
-    # The jackknife follows a formula, or else the replay. Then the model's own figure is simulated once.
+    # The jackknife follows a formula if there is one. If not, it follows the replay, and the model's own
+    # headroom is simulated just once.
     followed = estimate.headroom(near=0.5 / model.load()[0] if estimate.has_formula else replayed)
-    headroom, noise, failure = (followed, 0.0, None) if estimate.has_formula else _simulated(model)
+    headroom, noise, failure = (followed, 0.0, "") if estimate.has_formula else _simulated(model)
     advance(1)
     sampling = margins(estimate, followed, advance)
     if not math.isfinite(followed + sampling.below + sampling.above):
@@ -63,19 +64,22 @@ def judge(
 
     # The jackknife cannot see what the model leaves out, and the replay can.
     if headroom is None:
-        found.append(f"the model gives no headroom, so the interval reaches down to 0: {failure}")
-        low, high = sampling.around(0, replayed)
+        # Where work is lost, a job that no run sees through could decide, so no replay stands for the model.
+        least = 0.0
+        if not server.loses_work:
+            least = _replay(_shuffled(log, request.seed), server, request).headroom()
+        low, high = sampling.around(min(least, replayed), max(least, replayed))
+        found += doubts.about_no_headroom(failure, least)
     else:
-        low, high = sampling.around(max(headroom - noise, 0), headroom + noise)
+        least, most = max(headroom - noise, 0), headroom + noise
+        low, high = sampling.around(least, most)
         found += doubts.about_replay(headroom, low, high, replayed, bool(server.slots))
-        if not estimate.has_formula:
-            low, high = sampling.around(
-                max(min(headroom - noise, replayed), 0), max(headroom + noise, replayed)
-            )
-        low, high = min(low, replayed), max(high, headroom, replayed)
+        if not estimate.has_formula:  # the margins are the replay's own
+            low, high = sampling.around(min(least, replayed), max(most, replayed))
+    low, high = min(low, replayed), max(high, replayed)
     found += doubts.about_extremes(estimate, followed)
 
-    if missed := 0 if log.left_out is None else len(log.left_out.times):
+    if log.left_out is not None and (missed := len(log.left_out.times)):
         fuller = min(_replay(*restored(log, server, request.seed), request).headroom(), replayed)
         lowered = low * fuller / replayed
         found += doubts.about_left_out(missed, replayed, fuller, decides=low > 1 >= lowered)
@@ -90,10 +94,17 @@ def judge(
     return Judgement(headroom, low, high, replayed, tuple(found))
 
 
-def _simulated(model: Queue) -> tuple[float | None, float, str | None]:
+def _simulated(model: Queue) -> tuple[float | None, float, str]:
     """The headroom and its 95% half-width, or the reason that there is none."""
     (factor,), (half_width,), (problem,) = edge_factors(model)
-    return (None, 0.0, problem) if problem else (float(factor), float(np.nan_to_num(half_width)), None)
+    return (None, 0.0, problem) if problem else (float(factor), float(np.nan_to_num(half_width)), "")
+
+
+def _shuffled(log: JobLog, seed: int) -> JobLog:
+    """With the jobs in a random order, as a model with no memory would bring them."""
+    assert log.sizes is not None
+    order = np.random.default_rng(seed).permutation(len(log.sizes))
+    return replace(log, sizes=log.sizes[order], classes=log.classes[order], slots=None, starts=None)
 
 
 def _replay(log: JobLog, server: Server, request: Request) -> Replay | PoolReplay:

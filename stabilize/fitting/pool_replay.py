@@ -19,6 +19,7 @@ from stabilize.numerics.dense import Array
 # A log is played until so many jobs have come, to average over the ways in which the levels can meet.
 # A jackknife makes many replays, whose noise it counts in, so those are shorter.
 JOBS, JOBS_IN_A_RESAMPLE = 400_000, 100_000
+_MOST_PLAYED = 10  # times as many, on a large pool
 _WARM_UP = 0.1  # the passes that are not timed, as a share of those that are
 _PATIENCE = 1.5  # a saturated level is given up after so many times as long as its jobs took to come
 _BRACKET = 0.01  # of the headroom. Within it noise outweighs curvature, so the edge is interpolated.
@@ -47,15 +48,19 @@ class PoolReplay:
         self._sizes, self._classes = sizes, classes.astype(np.int64)
         self._slots, self._levels = server.slots_of(classes), server.ranks_of(classes)
         self._draws = draws_of(sizes, classes, server.draws_afresh, seed)
-        self._passes = math.ceil(played / len(sizes))
+        self._busy = float(sizes @ self._slots) / server.count  # for how long a pass would fill the pool
+        # On a large pool a pass is soon over, so more are played, until the warm-up outlasts the longest job.
+        to_settle = sizes.max() / self._busy / _WARM_UP
+        self._passes = math.ceil(np.clip(to_settle * len(sizes), played, _MOST_PLAYED * played) / len(sizes))
 
     def headroom(self, near: float | None = None) -> float:
         """The factor on the speed of the log at which some saturated level just keeps up."""
-        by_load = self._span * self._server.count / float(self._sizes @ self._slots)
+        by_load = self._span / self._busy
         if self._server.load_decides:
             return by_load
         top, *lower = (self._saturated(level) for level in range(self._levels.max() + 1))
-        edge = self._span / self._time_per_pass(top, 1.0)  # nothing interrupts the top level
+        top_time = self._time_per_pass(top, 1.0)  # at any factor, since nothing interrupts the top level
+        edge = self._span / top_time if top_time else _FAR * by_load  # 0 if its jobs do not fill the pool
         for play in reversed(lower):
             edge = self._edge(play, near or by_load, edge)
         # The timed passes may leave a little more work unfinished than they found.

@@ -127,3 +127,16 @@ def test_a_middle_level_can_set_the_edge_when_the_lowest_has_next_to_nothing_to_
         return poisson_headroom(rates, lambda rng, n: [1.0, 3.0, 1e-6], server, 40_000)
 
     assert headroom([1, 0.5, 1e-4]) == pytest.approx(headroom([1, 0.5, 0]), rel=0.015)
+
+
+def test_a_pool_far_larger_than_the_log_is_played_until_it_is_full():
+    """Of 3,000 servers, jobs that need 2 fill all; of 3,001, as many. The load would count the odd one."""
+    server = Server(FCFS, None, (), 3001, (2,))
+    replay = PoolReplay(np.ones(9), np.ones(10), np.zeros(10, int), server, 0, played=1500)
+    assert replay.headroom() == pytest.approx(1500)
+
+
+def test_a_top_level_of_one_job_does_not_set_the_edge():
+    classes, server = np.append(0, np.ones(999, int)), Server(PRIORITY, OnPreemption.IDENTICAL, (1, 2), 64)
+    replay = PoolReplay(np.ones(999), np.ones(1000), classes, server, 0, played=10_000)
+    assert replay.headroom() == pytest.approx(64, rel=0.01)

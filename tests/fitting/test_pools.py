@@ -1,5 +1,6 @@
 """`fit` on logs of several servers."""
 
+import re
 import warnings
 
 import numpy as np
@@ -118,6 +119,14 @@ def test_levels_that_lose_work_with_no_formula_get_a_simulated_verdict(servers, 
     assert (
         1.5 < found.headroom_low < found.headroom < found.headroom_high and found.headroom < 0.95 / found.load
     )
+
+
+def test_a_pool_too_large_to_simulate_is_judged_by_its_replays(few_blocks, monkeypatch):
+    monkeypatch.setattr("stabilize.limits.SIMULATED_SERVERS", 1)
+    found, warned = fit(poisson_log(0.5, 3000, width=np.resize([1, 1, 2], 3000)), servers=2, slots="width")
+    shuffled = float(re.search(r"holds ([\d.]+), from replaying", warned)[1])
+    assert shuffled * found.load == pytest.approx(2 / (1 + 6 / 5), rel=0.02)
+    assert found.headroom is None and 1 < found.headroom_low < shuffled and found.verdict == "stable"
 
 
 def test_jobs_that_were_left_out_hold_their_servers_in_the_interval(few_blocks):
