@@ -15,8 +15,8 @@ from .measures.analyze import analyze as analyze
 from .measures.sizing import smallest_buffer as smallest_buffer
 from .measures.thresholds import compare_thresholds as compare_thresholds
 from .models.model import Model as Model
-from .optimization.optimize import Optimum as Optimum
 from .optimization.optimize import optimize as optimize
+from .optimization.result import Optimum as Optimum
 from .plots.fit import plot_fit as plot_fit
 from .plots.path import plot_path as plot_path
 from .plots.regions import plot_regions as plot_regions
