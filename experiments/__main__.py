@@ -10,7 +10,7 @@ from pathlib import Path
 
 import stabilize
 
-STUDIES = ("he-li", "random", "cost", "he", "gpr", "mixed", "foreground", "restarts")
+STUDIES = ("he-li", "random", "cost", "he", "gpr", "mixed", "foreground", "restarts", "regions")
 
 
 def _options(arguments: Sequence[str] | None) -> argparse.Namespace:

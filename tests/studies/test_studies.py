@@ -38,8 +38,8 @@ def check_the_report_stands_alone(out):
     assert "Seed 1." in page and f"numpy {np.__version__}" in page
     links = re.findall(r'(?:src|href)="([^"]{0,22})', page)
     figures = sorted(out.glob("*/*.png"))
-    assert sorted(links) == sorted([f"#{name}" for name in STUDIES] + ["data:image/png;base64,"] * 12)
-    assert len(figures) == 12 and not re.search(r"<script|<link|url\(|@import", page)
+    assert sorted(links) == sorted([f"#{name}" for name in STUDIES] + ["data:image/png;base64,"] * 13)
+    assert len(figures) == 13 and not re.search(r"<script|<link|url\(|@import", page)
     assert all(figure.with_suffix(".pdf").read_bytes().startswith(b"%PDF") for figure in figures)
     assert all(table.relative_to(out).as_posix() in page for table in out.glob("*/*.csv"))
     assert str(ROOT) not in page

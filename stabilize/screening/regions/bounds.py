@@ -11,7 +11,6 @@ import numpy as np
 from stabilize import disciplines, limits
 from stabilize.files.models.balance import NOISE
 from stabilize.files.models.fields import Field, Table
-from stabilize.files.models.queues import UNLIMITED
 from stabilize.models.queue import Queue
 from stabilize.models.tree import TreeChain
 from stabilize.numerics.dense import EPS, Array
@@ -74,7 +73,7 @@ def queue_bounds(read: Reader, queue: Queue) -> QueueBounds:
         read.require(servers == 1)
     if queue.threshold is not None:
         read.whole(read.number(table["threshold"]))
-    if str(table.get("buffer", UNLIMITED[0]).value).lower() not in UNLIMITED:
+    if queue.buffer is not None:
         read.whole(read.number(table["buffer"]), least=0)
 
     D0, D, matrices = _arrivals(read, table, tables, queue.discrete)
@@ -88,7 +87,7 @@ def queue_bounds(read: Reader, queue: Queue) -> QueueBounds:
     levels = [each.priority for each in classes if each.priority is not None]
     for level, each in zip(levels, tables, strict=False):
         if level > min(levels) and "on_preemption" not in each:
-            read.require(np.array([False]), np.array([False]))
+            read.reject()
     return QueueBounds(queue, D0, D, matrices, recurrent, classes, servers)
 
 

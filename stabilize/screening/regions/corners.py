@@ -15,7 +15,7 @@ import numpy as np
 from stabilize.errors import holding_warnings
 from stabilize.files.models.fields import Field, Stacked
 from stabilize.files.models.schema import Description
-from stabilize.models.model import Model
+from stabilize.models.queue import Queue
 from stabilize.models.restart import OnPreemption
 from stabilize.numerics.dense import Array
 from stabilize.screening.regions.bounds import ClassBounds, QueueBounds
@@ -41,7 +41,7 @@ class Corners:
         self._check_rules()
         self._pace = self._common_factor(self._rigid())
 
-    def models(self) -> Model:
+    def models(self) -> Queue:
         bounds, queue = self._bounds, self._bounds.model
         classes, factors = zip(*map(self._class, range(len(bounds.classes))), strict=True)
         in_phase = np.eye(bounds.D0.shape[-1], dtype=bool)
@@ -61,11 +61,13 @@ class Corners:
             "classes": dict(zip(queue.classes, classes, strict=True)),
         }
         with holding_warnings():
-            return Description(document).build(len(self._heaviest))
+            corners = Description(document).build(len(self._heaviest))
+        assert isinstance(corners, Queue)
+        return corners
 
     def _check_rules(self) -> None:
-        bursty = self._bounds.D0.shape[-1] > 1
-        each = zip(self._bounds.classes, self._bounds.model.restarts, self._preempted, strict=True)
+        classes, bursty = self._bounds.classes, self._bounds.D0.shape[-1] > 1
+        each = zip(classes, self._bounds.model.restarts, self._preempted, strict=True)
         for own, restart, preempted in each:
             if preempted and restart.on_preemption not in (OnPreemption.IDENTICAL, OnPreemption.RESUME):
                 covered = 'beside other rules or levels, proofs for ranges cover no fresh size and no "never"'
@@ -73,6 +75,10 @@ class Corners:
             if preempted and bursty and own.restart_cost is not None and (own.restart_cost.high > 0).any():
                 cause = "with several arrival phases it can make more traffic help, so no corner is the worst"
                 raise NoProof(own.table["restart_cost"].message(cause))
+            is_middle = preempted and any((other.priority or 0) > (own.priority or 0) for other in classes)
+            if is_middle and bursty and not restart.resumes:
+                cause = "a middle level that loses work under Markovian arrivals has no exact verdict"
+                raise NoProof(own.table.owner.message(cause))
 
     def _rigid(self) -> list[tuple[Field, Any, int]]:
         """The entries that are not monotone, each with its field, and 1 for a rate or -1 for a time."""

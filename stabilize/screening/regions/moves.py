@@ -17,9 +17,10 @@ from stabilize.screening.regions.bounds import ClassBounds, QueueBounds, TreeBou
 from stabilize.screening.regions.intervals import Interval, exactly
 from stabilize.screening.regions.laws import Part
 from stabilize.screening.regions.reader import NoProof, Reader
-from stabilize.stability.lp.box import MOST_HEADS, Blocks, Box
+from stabilize.stability.lp.box.terms import Blocks, Box
 
-_TOO_LARGE = f"proofs for ranges take {MOST_HEADS:,} pairs of a service phase and an arrival phase at most"
+_MOST_HEADS = 400
+_TOO_LARGE = f"proofs for ranges take {_MOST_HEADS:,} pairs of a service phase and an arrival phase at most"
 
 Move = tuple[int, Word, Interval]  # the top, what replaces it, and the rates from phase to phase
 
@@ -52,8 +53,8 @@ def restarting_box(read: Reader, bounds: QueueBounds) -> Box:
         laws = [(part.weight.bounds, _phases(read, part)) for part in others]
         order = sum(law.exits.shape[-1] for _, law in laws)
         if (own.Q is not None and own.Q.shape[-1] != order) or (queue.preemptions and order > limits.PHASES):
-            read.require(np.array([False]), np.array([False]))
-            continue
+            read.reject()
+            rule = "resume"  # no design here is valid, so any moves will do
         moves += _phase_moves(bounds, k, symbols, laws, rule, own, queue.discrete)
         symbols += order
     return _queue_box(read, bounds, symbols, moves)
@@ -115,7 +116,7 @@ def _hazard(ends: Interval, goes_on: Interval) -> Interval:
 
 
 def _checked_order(order: Array) -> int:
-    if order > MOST_HEADS:
+    if order > _MOST_HEADS:
         raise NoProof(_TOO_LARGE)
     return int(order)
 
@@ -208,7 +209,7 @@ def _queue_box(read: Reader, bounds: QueueBounds, symbols: int, moves: list[Move
 
 def _box(read: Reader, symbols: int, moves: list[Move], pushes: list[Move], starts: Array) -> Box:
     count, phases = len(read.valid), starts.shape[1]
-    if symbols * phases > MOST_HEADS:
+    if symbols * phases > _MOST_HEADS:
         raise NoProof(_TOO_LARGE)
 
     def blocks(listed: list[Move]) -> Blocks:

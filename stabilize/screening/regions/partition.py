@@ -53,6 +53,10 @@ class Partition:
 
     def examine(self, rows: Array) -> tuple[Array, Array]:
         """Prove or halve these open boxes. Returns the designs that were classified, and their verdicts."""
+        if not self.examined or self.whole.any() or self.prover.refusal:
+            rows = self._without_refused(rows)
+        if not len(rows):
+            return np.zeros((0, len(self.spans))), np.zeros(0, int)
         start, stop = self.boxes.start[rows], self.boxes.stop[rows]
         low, high = self.ends(start, stop)
         points = _centre_and_faces(low, high, np.flatnonzero(~self.whole))
@@ -69,12 +73,19 @@ class Partition:
             )
 
         sides = self._sides_to_halve(stop - start, excess)
-        halved = ~proofs.proved & ~proofs.hopeless & ~unanswered & (sides >= 0)
+        halved = ~proofs.proved & ~proofs.hopeless & ~proofs.refused & ~unanswered & (sides >= 0)
         verdict = self.boxes.verdict.copy()
         verdict[rows] = np.where(proofs.proved, agreed, Verdict.UNDECIDED)
         self._halve(self.boxes._replace(verdict=verdict), rows[halved], sides[halved])
         self.examined += len(rows)
         return points.reshape(-1, low.shape[1]), reading.verdict
+
+    def _without_refused(self, rows: Array) -> Array:
+        """Give up the boxes that no proof covers, before their designs take the time of a simulation."""
+        low, high = self.ends(self.boxes.start[rows], self.boxes.stop[rows])
+        proofs = self.prover.prove(low, high, np.full(len(rows), Verdict.UNDECIDED))
+        self.boxes.verdict[rows[proofs.refused]] = Verdict.UNDECIDED
+        return rows[~proofs.refused]
 
     def _sides_to_halve(self, widths: Array, excess: Array) -> Array:
         """For each box, or -1 if no side can be."""

@@ -19,7 +19,8 @@ from stabilize.screening.regions.corners import Corners
 from stabilize.screening.regions.moves import conserving_box, restarting_box, tree_box
 from stabilize.screening.regions.reader import Mixed, NoProof, Reader
 from stabilize.stability.findings import Verdict, is_sure
-from stabilize.stability.lp.box import Box, proves
+from stabilize.stability.lp.box.solve import proves
+from stabilize.stability.lp.box.terms import Box
 from stabilize.stability.methods import Method
 from stabilize.stability.routes import findings_of
 
@@ -32,7 +33,8 @@ class Proofs(NamedTuple):
 
     proved: Array
     valid: Array  # every design in it is known to be
-    hopeless: Array  # no part of it can be proved
+    hopeless: Array  # no design in it is valid
+    refused: Array  # no proof covers it
 
 
 class Prover:
@@ -60,10 +62,10 @@ class Prover:
                 return self._alike(low, high, verdicts)
         except NoProof as cause:
             self.refusal = self.refusal or str(cause)
-            return Proofs(*(np.full(len(low), answer) for answer in (False, False, True)))
+            return Proofs(*(np.full(len(low), answer) for answer in (False, False, False, True)))
         except Mixed as mixed:
             groups = list(equal_rows(mixed.labels))
-        found = Proofs(*np.zeros((3, len(low)), bool))
+        found = Proofs(*np.zeros((4, len(low)), bool))
         for rows in groups:
             for whole, part in zip(found, self.prove(low[rows], high[rows], verdicts[rows]), strict=True):
                 whole[rows] = part
@@ -79,11 +81,12 @@ class Prover:
             self.attempts += len(rows)
             if isinstance(problem, Box):
                 proved[rows] = proves(problem.take(rows), np.where(verdicts[rows] == Verdict.STABLE, 1, -1))
-            elif isinstance(problem, Model):
+            elif isinstance(problem, Queue):
+                rows = rows[~problem.needs_pool_route()[rows]]  # a simulated verdict is no proof
                 proved[rows] = findings_of(problem.take(rows), Method("fast")).verdict == verdicts[rows]
             else:
                 proved[rows] = verdicts[rows] == Verdict.STABLE
-        return Proofs(proved, read.valid, read.hopeless)
+        return Proofs(proved, read.valid, read.hopeless, np.zeros(len(low), bool))
 
     def _check_reading(self, centre: Array, shape: tuple[bytes, ...]) -> None:
         """Once for each shape of the model."""
@@ -92,7 +95,7 @@ class Prover:
             require_agreement(_bounds(read, self.designs(centre)))
             self._checked.add(shape)
 
-    def _problem(self, read: Reader, bounds: QueueBounds | TreeBounds, verdicts: Array) -> Box | Model | None:
+    def _problem(self, read: Reader, bounds: QueueBounds | TreeBounds, verdicts: Array) -> Box | Queue | None:
         """What is left to solve: the box program, the verdicts of the corners, or nothing."""
         if isinstance(bounds, TreeBounds):
             return tree_box(read, bounds)

@@ -68,6 +68,11 @@ class Reader:
         if possibly is not None:
             self.hopeless |= ~possibly.reshape(len(possibly), -1).all(axis=1)
 
+    def reject(self) -> None:
+        """For a fault that all the valid boxes have, as they share their shape."""
+        self.hopeless |= self.valid
+        self.valid[:] = False
+
     def within(self, x: Enclosure, least: Array | float = -np.inf, most: float = np.inf) -> Enclosure:
         """Require these limits. A constant that lies on one was judged by the ordinary reader."""
         possibly = ~((x.high < least) | (x.low > most))

@@ -26,7 +26,7 @@ from stabilize.stability.findings import VERDICTS, Verdict, is_sure
 BUDGET = 2_000  # boxes
 _AIM = 0.99  # of the limit, which is close enough
 # The shares of the limit that one box is tried for. The first is all but the limit, as a corner can prove.
-_SINGLE_BOXES = np.concatenate([[1 - 1e-7, 0.999, _AIM], np.geomspace(0.96, 0.02, 12), [1e-3, 1e-5]])
+_SINGLE_BOXES = np.array([1 - 1e-7, 0.999, _AIM, 0.97, 0.94, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-3, 1e-5])
 _RESULTS = ("name", "verdict", "tolerance", "tolerance_limit", "limit_verdict", "decided_by")
 
 
