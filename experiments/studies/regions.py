@@ -61,8 +61,8 @@ def run(settings: Settings) -> Iterator[Part]:
         )
     table = pd.DataFrame(rows)
     note = (
-        f"Shares of the map. `lps_silent` is of {len(designs):,} Sobol designs, and `silent_proved` is the part "
-        "of those that lie in a proved box. A contradiction is a design whose verdict by PFE is not its box's."
+        f"Shares of the map. `lps_silent` is of {len(designs):,} Sobol designs, and `silent_proved` is the "
+        "part of those in a proved box. A contradiction is a design whose verdict by PFE is not its box's."
     )
     yield Table("proved", "The share that is proved, against the number of programs", note, table, digits=4)
 

@@ -131,6 +131,14 @@ def check_restarts(out):
     assert list(runs["drift_low"] > 0) == list(runs["share_of_critical"] > 1)
 
 
+def check_regions(out):
+    table = read(out, "regions/proved")
+    assert table["undecided"].is_monotonic_decreasing and not table["contradictions"].any()
+    assert table["undecided"].iloc[-1] < table["lps_silent"].iloc[-1] / 2
+    # The paper's programs are silent from 19.6 to 26.5 at its own traffic, a third of the range.
+    assert table["lps_silent"].iloc[-1] == pytest.approx(0.35, abs=0.04)
+
+
 def check_the_seed_fixes_the_tables(out):
     """Parts made alone, and so with other draws before them, equal those of the whole run."""
 
@@ -155,6 +163,7 @@ def test_a_quick_run(out):
     check_random_and_foreground(out)
     check_the_farthest_instance_by_the_papers_own_programs(out)
     check_restarts(out)
+    check_regions(out)
     check_the_seed_fixes_the_tables(out)
 
 
