@@ -116,3 +116,15 @@ def test_an_interruption_keeps_what_was_proved(cli, monkeypatch):
     monkeypatch.setattr(partition.Partition, "examine", interrupt)
     done = cli("tolerance", MODELS / "shared-worker.toml", "--format", "json")
     assert done.status == 130 and 0.15 < done.rows()[0]["tolerance"] < 0.21
+
+
+@pytest.mark.slow
+def test_a_pool_gets_a_rough_limit_and_no_proof():
+    keys = sample("runners").to_dict()
+    for job in keys["classes"].values():
+        job["rate"] = f"traffic * ({job['rate']})"
+    model = stabilize.from_dict(keys | {"parameters": keys["parameters"] | {"traffic": 1}})
+    with pytest.warns(StabilizeWarning, match="no proof"):
+        found = row(model)
+    assert math.isnan(found.tolerance) and found.limit_verdict == "unstable"
+    assert 0.275 < found.tolerance_limit < 0.33  # its headroom is 1.279

@@ -128,10 +128,7 @@ def concatenate(parts: Sequence[Enclosure]) -> Enclosure:
 def _narrowed(bounds: Interval, centre: Interval, slopes: Interval) -> Enclosure:
     """The bounds, cut down to the mean value form wherever both are known."""
     reach = exactly(slopes.greatest).sum(axis=0).high
-    form = centre + Interval(-reach, reach)
-    low = np.where(form.low > bounds.low, form.low, bounds.low)
-    high = np.where(form.high < bounds.high, form.high, bounds.high)
-    return Enclosure(Interval(low, high), centre, slopes)
+    return Enclosure(bounds.meet(centre + Interval(-reach, reach)), centre, slopes)
 
 
 def _chained(derivative: Interval, slopes: Interval) -> Interval:

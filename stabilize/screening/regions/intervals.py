@@ -97,6 +97,11 @@ class Interval:
     def only_where(self, known: Array) -> "Interval":
         return self.each(lambda end: np.where(known, end, np.nan))
 
+    def meet(self, other: "Interval") -> "Interval":
+        """Cut down to other bounds on the same numbers, wherever both are known."""
+        low = np.where(other.low > self.low, other.low, self.low)
+        return Interval(low, np.where(other.high < self.high, other.high, self.high))
+
     def hull(self, other: "Interval") -> "Interval":
         return Interval(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 

@@ -16,7 +16,7 @@ from stabilize.screening.regions import intervals
 from stabilize.screening.regions.bounds import ClassBounds, QueueBounds, TreeBounds
 from stabilize.screening.regions.intervals import Interval, exactly
 from stabilize.screening.regions.laws import Part
-from stabilize.screening.regions.reader import NoProof, Reader
+from stabilize.screening.regions.reader import NoProof, Reader, total
 from stabilize.stability.lp.box.terms import Blocks, Box
 
 _MOST_HEADS = 400
@@ -196,10 +196,27 @@ def _attempt_moves(read: Reader, bounds: QueueBounds, k: int, top: int, part: Pa
 
     yield k, (top,), part.weight.bounds[:, None, None] * identity
     yield top, (), F @ D0 if bounds.model.discrete else F
-    for word, D in zip(bounds.model.arrivals.batches, bounds.D, strict=True):
-        yield top, (k, *word), C @ D.bounds
+    for word, D, cut_short in zip(
+        bounds.model.arrivals.batches, bounds.D, _interruptions(bounds, F, C), strict=True
+    ):
+        yield top, (k, *word), cut_short
         if bounds.model.discrete:
             yield top, word, F @ D.bounds
+
+
+def _interruptions(bounds: QueueBounds, F: Interval, C: Interval) -> Iterator[Interval]:
+    """C·D for each batch. More arrivals raise D and lower C, which the product of their bounds misses.
+
+    So it is also bounded as the chance of an interruption in each phase, times the batch's share there. Those
+    chances are what the rest of their row, and F, leave of 1.
+    """
+    rates = total(bounds.D).sum(axis=-1)
+    chances = C * rates.bounds[:, None]
+    elsewhere = (chances[:, :, None] * (1 - np.eye(F.shape[-1]))).sum(axis=-1)
+    chances = chances.meet(1 - F.sum(axis=-1)[..., None] - elsewhere).at_least(0)
+    for D in bounds.D:
+        shares = exactly(0.0).hull(exactly(1.0)).meet((D / rates[..., None]).bounds)
+        yield (C @ D.bounds).meet(chances @ shares)
 
 
 def _queue_box(read: Reader, bounds: QueueBounds, symbols: int, moves: list[Move]) -> Box:

@@ -43,6 +43,7 @@ def tolerance(model: Model, parameters: Sequence[str] | None = None, *, budget: 
         One model, not a stack.
     parameters : list of str, optional
         Those that may be off. By default, all that need not be whole and are not defined by others.
+        One that is 0 stays so.
     budget : int
         The most boxes to examine.
 
@@ -107,7 +108,7 @@ def _varied(model: Model, parameters: Sequence[str] | None) -> list[str]:
         for name in names:
             if is_whole(model, name):
                 model.refuse(f"{quoted(name)} is a whole number, so it is off by no fraction; use `regions`")
-    if not any(values[name] for name in names):
+    if not (names := [name for name in names if values[name]]):
         model.refuse(
             "no parameter can be off by a fraction; name a number that is not 0 and need not be whole"
         )

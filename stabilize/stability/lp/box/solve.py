@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from stabilize.chains.chain import Rule
+from stabilize.chains.structure import call_graph
 from stabilize.models.tree import Word
 from stabilize.numerics.dense import EPS, Array
-from stabilize.numerics.markov import reachable
 from stabilize.numerics.per_model import equal_rows
 from stabilize.stability.lp import highs
 from stabilize.stability.lp.box.statement import Terms, box_program
@@ -125,21 +125,7 @@ def _reach(
     """The heads that these moves reach from the empty stack, and whether stacks of every height are."""
     from scipy.sparse.csgraph import connected_components
 
-    blocks = np.frombuffer(pattern, bool).reshape(-1, m, m)
-    every = [*(rule[:2] for rule in rules), *((symbols, word) for word in pushes)]
-    pops = np.zeros((symbols + 1, m, m), bool)
-    calls, rises = np.zeros((2, symbols + 1, m, symbols + 1, m), bool)
-    known = -1
-    while pops.sum() > known:
-        known = int(pops.sum())
-        for (top, word), block in zip(every[::-1], blocks[::-1], strict=True):
-            for depth in reversed(range(len(word))):
-                calls[top, :, word[depth]] |= block
-                rises[top, :, word[depth]] |= block & (depth > 0)
-                block = block @ pops[word[depth]]
-            pops[top] |= block
-    calls, rises = (each.reshape((symbols + 1) * m, -1) for each in (calls, rises))
-    reached = reachable(calls, np.arange(len(calls)) >= symbols * m)
+    _, calls, rises, reached = call_graph(rules, pushes, symbols, m, pattern)
 
     # The stack can grow for ever where a head that is reached can come back, with more underneath.
     labels = connected_components(calls, connection="strong")[1]
