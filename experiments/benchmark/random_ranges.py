@@ -60,7 +60,7 @@ class _Maker:
 
         if form == "poisson" or (form == "modulated" and discrete):
             return {"classes": {name: own | {"rate": rate()} for name, own in classes.items()}}
-        D0 = [
+        D0: list[Any] = [
             [0 if i == j else self.number(0.05, 0.1 if discrete else 2, 0.3) for j in range(m)]
             for i in range(m)
         ]
@@ -68,7 +68,7 @@ class _Maker:
             rated = {name: own | {"rate": [rate(1 + i) for i in range(m)]} for name, own in classes.items()}
             return {"arrivals": {"D0": D0}, "classes": rated}
         words = [[name] for name in names] + [[names[-1], names[0]]]
-        D = [[[rate(0.6 / m) for _ in range(m)] for _ in range(m)] for _ in words]
+        D: list[Any] = [[[rate(0.6 / m) for _ in range(m)] for _ in range(m)] for _ in words]
         for i in range(m if discrete or self.pick(True, False) else 0):
             others = " + ".join(f"({entry})" for matrix in (D0, *D) for entry in matrix[i])
             D0[i][i] = f"{int(discrete)} - ({others})"

@@ -75,7 +75,12 @@ def plot_regions(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if not is_map:
         ax.set(ylim=(0, 1), yticks=[], box_aspect=0.15)
     ax.spines[["top", "right"]].set_visible(True)
-    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.3, "borderpad": 0}
+    above: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0.3,
+        "borderpad": 0,
+    }
     ax.legend(handles=key, ncols=3, frameon=False, fontsize="small", **above)
     return ax
 

@@ -46,6 +46,7 @@ def test_a_random_walk_is_proved_just_when_its_rates_cannot_meet(up, down, stabl
 
 
 @pytest.mark.parametrize(("mu", "sign"), [(40, 1), (26, 1), (22, -1)])
+@pytest.mark.slow
 def test_the_statement_and_the_margin_form_prove_the_same_boxes(mu, sign, monkeypatch):
     offs = [0, 0.002, 0.01, 0.04, 0.08, 0.3]
     box, signs = papers_example(mu, offs), np.full(len(offs), sign)

@@ -138,6 +138,7 @@ def one_job(x=0.3, arrivals=None, **keys):
         ),
     ],
 )
+@pytest.mark.slow
 def test_corners_find_the_edge_of_a_closed_form(keys, edge):
     boxes = stabilize.regions(one_job(**keys), {"x": (0.1, 0.93)}, coverage=0.97)
     assert (

@@ -149,6 +149,7 @@ def test_a_spike_that_sweeps_miss_is_in_no_stable_box():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_design_that_is_not_stable_is_in_no_stable_box(keys, bad):
     model = one_class(**keys)
     assert stabilize.sweep(model, {"x": [bad]}, "fast").verdict[0] != "stable"
@@ -303,6 +304,7 @@ def test_a_plot_draws_every_box_where_it_lies():
         stabilize.plot_regions(boxes.assign(z_low=0, z_high=1))
 
 
+@pytest.mark.slow
 def test_a_fitted_model_is_stable_while_traffic_over_speed_is_below_its_headroom():
     model = stabilize.read_model(STORED / "models-2" / "fitted.toml")
     boxes = stabilize.regions(model, {"traffic": (1, 5), "speed": (0.8, 1.2)}, coverage=0.6)

@@ -56,6 +56,7 @@ def test_the_worst_corner_under_priority():
     assert found.tolerance < found.tolerance_limit and found.decided_by == "corner"
 
 
+@pytest.mark.slow
 def test_a_fitted_model_may_lose_in_speed_what_it_gains_in_traffic():
     model = stabilize.read_model(STORED / "models-2" / "fitted.toml")
     headroom = stabilize.headroom(model)
@@ -68,6 +69,7 @@ def test_an_unstable_model_has_a_tolerance_too():
     assert 0.98 * true < found.tolerance < true and found.tolerance_limit == pytest.approx(true)
 
 
+@pytest.mark.slow
 def test_the_proof_finds_a_spike_that_the_search_missed():
     rate = "0.5 * x + 2 * exp(-((x - 1.2345) / 1e-5)^2)"
     found = row(poisson_queue((rate, exponential(1)), parameters={"x": 1}))
@@ -93,6 +95,7 @@ def test_without_a_proof_only_the_limit_is_given():
     assert math.isnan(found.tolerance) and found.tolerance_limit == pytest.approx(0.5)  # (1 + λ)^0.5 = 2
 
 
+@pytest.mark.slow
 def test_a_small_budget_proves_less():
     with pytest.warns(StabilizeWarning, match="`budget` of 2 boxes"):
         assert 0.15 < row(sample("shared-worker"), budget=2).tolerance < 0.21

@@ -48,10 +48,8 @@ def _of_queue(bounds: QueueBounds) -> Iterator[tuple[str, Any, Array]]:
     yield from (("`arrivals`", ours.bounds, D) for ours, D in zip(bounds.D, arrivals.D[0], strict=True))
     for k, own in enumerate(bounds.classes):
         subject = f"class {queue.classes[k]}"
-        yield (
-            subject,
-            *(_figures(law, queue.discrete) for law in (_law(own.parts, queue.discrete), queue.services[k])),
-        )
+        restated = _law(own.parts, queue.discrete)
+        yield subject, _figures(restated, queue.discrete), _figures(queue.services[k], queue.discrete)
         for part in own.parts:
             if part.mean is not None:
                 yield subject, part.mean, _law([part], queue.discrete).mean

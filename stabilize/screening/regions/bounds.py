@@ -80,7 +80,7 @@ def queue_bounds(read: Reader, queue: Queue) -> QueueBounds:
     # The phases have one stationary law if some phase can be reached from all.
     leads_to = total([D0, *D]).low > 0
     each_phase = np.broadcast_to(np.eye(D0.shape[-1], dtype=bool), leads_to.shape)
-    recurrent = reachable(leads_to[:, None], each_phase).all(axis=1)
+    recurrent: Any = reachable(leads_to[:, None], each_phase).all(axis=1)
     read.require(recurrent.any(axis=1))
 
     classes = [_class(read, each, queue, k) for k, each in enumerate(tables)]

@@ -133,7 +133,7 @@ def _spans(model: Model, ranges: Mapping[str, Any]) -> list[Span]:
             raise StabilizeError(f"{quoted(name)} is given twice; keep one")
         span = read_axis(name, ends) if isinstance(ends, str) else None
         if isinstance(ends, tuple | list | np.ndarray) and np.shape(ends) == (2,):
-            span = Span(name, *(number(name, end) for end in ends))
+            span = Span(name, number(name, ends[0]), number(name, ends[1]))
         if not isinstance(span, Span) or span.count is not None or span.start == span.stop:
             raise StabilizeError(f"{name}: found {quoted(ends)}; give the two ends of a range, as LOW:HIGH")
         low, high = sorted((span.start, span.stop))
@@ -164,7 +164,9 @@ def _table(partition: Partition) -> pd.DataFrame:
             f"{span.name}_high": high[order, i].astype(kind),
         }
     columns["verdict"] = pd.array(np.array(VERDICTS)[verdicts], dtype=TEXT)
-    columns["decided_by"] = pd.array(np.where(is_sure(verdicts), partition.prover.route, None), dtype=TEXT)
+    columns["decided_by"] = pd.array(
+        [partition.prover.route if sure else None for sure in is_sure(verdicts)], dtype=TEXT
+    )
     table = pd.DataFrame(columns | {"share": boxes.volumes()[order]})
     logarithmic = [span.name for span in partition.spans if span.log]
     table.attrs = {"examined": partition.examined, "programs": partition.prover.attempts, "log": logarithmic}

@@ -42,7 +42,8 @@ def tree_box(read: Reader, bounds: TreeBounds) -> Box:
 
 def restarting_box(read: Reader, bounds: QueueBounds) -> Box:
     """Under lcfs-gpr, or lcfs-repeat with fresh sizes."""
-    queue, symbols, moves = bounds.model, len(bounds.classes), []
+    queue, symbols = bounds.model, len(bounds.classes)
+    moves: list[Move] = []
     for k, own in enumerate(bounds.classes):
         rule = queue.preemptions[k].kind if queue.preemptions else "repeat"
         listed = [part for part in own.parts if part.type == "empirical" and not queue.preemptions]
@@ -66,7 +67,8 @@ def conserving_box(read: Reader, bounds: QueueBounds) -> Box:
     This one is LCFS with resume in continuous time, on one server as fast as all of them. A law that is not
     given by its phases becomes exponential.
     """
-    symbols, moves = len(bounds.classes), []
+    symbols = len(bounds.classes)
+    moves: list[Move] = []
     for k, own in enumerate(bounds.classes):
         laws = []
         for part in own.parts:

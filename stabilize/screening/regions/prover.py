@@ -102,8 +102,9 @@ class Prover:
         if self.route == "corner":
             return Corners(read, bounds, heaviest=verdicts == Verdict.STABLE).models()
         if self.route == "buffer":  # stable, if every job has a mean
-            for part in (part for own in bounds.classes for part in own.parts if part.mean is not None):
-                read.require(np.isfinite(part.mean.high))
+            for mean in (part.mean for own in bounds.classes for part in own.parts):
+                if mean is not None:
+                    read.require(np.isfinite(mean.high))
             return None
         return conserving_box(read, bounds) if self.route == "load" else restarting_box(read, bounds)
 
