@@ -181,3 +181,21 @@ def test_an_unstable_tree_chain_is_pointed_to_what_takes_one():
 def test_no_proof_is_offered_for_priority_without_preemption():
     with pytest.raises(StabilizeError, match="but not priority; `classify`"):
         stabilize.certify(levels(TOP, (2, 0.1, fixed(1), "never")))
+
+
+@pytest.mark.parametrize(
+    ("where", "key", "value"),
+    [
+        ("model", "servers", "2"),
+        ("model", "reclaim", {"rate": "1", "downtime": "1"}),
+        ("class", "slots", "2"),
+        ("class", "on_preemption", "never"),
+        ("service", "max", "1/2"),
+    ],
+)
+def test_the_checker_accepts_no_proof_whose_model_has_a_key_that_it_would_ignore(where, key, value):
+    proof = stabilize.certify(poisson_queue((0.8, fixed(1))))
+    job = proof["model"]["classes"]["a"]
+    {"model": proof["model"], "class": job, "service": job["service"]}[where][key] = value
+    with pytest.raises(StabilizeError, match=key):
+        stabilize.verify(proof)
