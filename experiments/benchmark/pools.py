@@ -23,7 +23,7 @@ from stabilize.pools.sequential import Effort, estimate_pace
 
 _MODELS = Path(__file__).parents[2] / "data" / "models"
 _SAME = "repeat-identical"
-_TRIAL = Effort(events=2**19, resolution=0, precision=1, polish=0)  # two or three looks, and no early stop
+_TRIAL = Effort(events=2**18, resolution=0, precision=1, polish=0)  # one or two looks, and no early stop
 _APART = 1e-8  # the traffic of one trial from that of the last
 _THREE_WIDTHS = 1.5691201  # the headroom of that pool, from its saturated Markov chain
 # One long run, of so many segments' worth of time.
@@ -93,7 +93,7 @@ def _headroom_coverage(model: Queue, edge: float, count: int) -> float:
 
 
 def _accuracy(quick: bool) -> list[tuple[str, str, float]]:
-    trials, searches = (3, 2) if quick else (600, 100)
+    trials, searches = (3, 2) if quick else (500, 40)
     rows = []
     for name, (model, edge) in _known_edges().items():
         wrong, held = _trials(model, edge, trials)

@@ -60,7 +60,7 @@ def judge(queue: Queue, work: Work, tables: Sequence[Cells], effort: Effort) -> 
     simulated = len(np.unique(ranks[~work.is_exact[0]]))
     scale = float(np.clip(queue.servers[0] / _SERVERS_AT_PLAIN_EFFORT, 1, _MOST_EFFORT))
     found: list[Estimate] = []
-    spent = 0.0
+    spent = recovery = 0.0
     for level in range(ranks.max() + 1):
         first = int((ranks == level).argmax())
         if work.is_exact[0, first]:
@@ -71,12 +71,25 @@ def judge(queue: Queue, work: Work, tables: Sequence[Cells], effort: Effort) -> 
             return Judgement((*found, Estimate(0.0, 0.0, 0.0, 0.0, Doubt.NOISE)), spent, outrun)
         else:
             share = effort._replace(events=int(scale * effort.events / simulated))
-            estimate, events = estimate_pace(SaturatedLevel(queue, level, tables), share, simulated)
+            saturated = SaturatedLevel(queue, level, tables, recovery)
+            estimate, events = estimate_pace(saturated, share, simulated)
+            recovery += _recovery(saturated, estimate)
             found.append(estimate)
             spent += events / (scale * effort.events)
         if found[-1].high < 1:
             break
     return Judgement(tuple(found), spent)
+
+
+def _recovery(level: SaturatedLevel, estimate: Estimate) -> float:
+    """The time in which a level would clear a backlog that fills the pool.
+
+    A level that wastes more when it is busy can be caught in one, too rarely for a run to meet that.
+    """
+    if not estimate.low > 1:
+        return 0.0  # the pool cannot be called stable anyway
+    slots_arriving = level.queue.arrivals.rates[0, level.own] @ level.queue.slots[0, level.own]
+    return float(level.servers / (slots_arriving * (estimate.pace - 1)))
 
 
 def _by_work(work: Work, k: int) -> Estimate:

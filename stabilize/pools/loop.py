@@ -267,7 +267,7 @@ def run_saturated(
             kind = members[state["member"]]
             state["member"] += 1
         elif queue["front"] < queue["back"]:
-            kind = np.int64(backlogs[level, queue["front"] % room])
+            kind = int(backlogs[level, queue["front"] % room])
             queue["front"] += 1
             if queue["front"] == queue["back"]:  # so that a short backlog touches little memory
                 queue["front"], queue["back"] = 0, 0

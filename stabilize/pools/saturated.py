@@ -56,10 +56,12 @@ class SaturatedLevel:
 
     Lower levels are left out: no job passes another, so theirs never start. The seed comes from the queue's
     numbers, so the same runs in the same order always give the same results.
+
+    ``recovery`` is the time that the higher levels take to clear a backlog, if one slows them down.
     """
 
-    def __init__(self, queue: Queue, level: int, tables: Sequence[Cells]) -> None:
-        self.queue, self.level, self.tables = queue, level, tables
+    def __init__(self, queue: Queue, level: int, tables: Sequence[Cells], recovery: float = 0.0) -> None:
+        self.queue, self.level, self.tables, self.recovery = queue, level, tables, recovery
         ranks = ranks_of(queue)
         self.own, self.higher = ranks == level, ranks < level  # (K,)
         self.servers = int(queue.servers[0])

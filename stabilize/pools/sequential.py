@@ -159,7 +159,7 @@ def _greatest_doubt(lost: Missed, otherwise: Doubt) -> Doubt:
 
 def _share_left(lost: Missed, own: Array) -> float:
     """Of the throughput. The level's own jobs lengthen its mean time; all else takes server time from it."""
-    taken = lost.by_class[~own].sum() + lost.wipeouts + lost.slow_phases
+    taken = lost.by_class[~own].sum() + lost.wipeouts + lost.slow_phases + lost.backlogs
     return float(max(1 - taken, 0) / (1 + lost.by_class[own].sum()))
 
 

@@ -1,4 +1,4 @@
-"""What a run may have missed: long jobs, large batches and phases that are too rare for it.
+"""What a run may have missed: long jobs, large batches, phases and backlogs that are too rare for it.
 
 The spread of a run's segments says nothing of these. So the server time that they may take is worked out from
 the model, generously, and widens the interval.
@@ -29,11 +29,12 @@ class Hazard(NamedTuple):
 
 
 class Missed(NamedTuple):
-    """Each is a share of the server time that the saturated level had in the run, but for `slow_phases`."""
+    """Each is a share of the server time that the saturated level had in the run, or else of the time."""
 
     by_class: Array  # (K + 1,): what the missed jobs, and last the missed downtimes, may take
     wipeouts: float  # what rare events that preempt every job may take; also the grain of the counts
     slow_phases: float  # the share of the time that belongs to phases that were missed
+    backlogs: float  # the share of the time for which a higher level may be caught in a backlog
 
 
 def hazards(level: SaturatedLevel, segment: float, most_events: int) -> tuple[list[Hazard], int]:
@@ -115,7 +116,8 @@ def missed(level: SaturatedLevel, run: Run, risks: list[Hazard] | None, count: f
     mean_age = float(tallies["squares"][:, own].sum() / (2 * lengths.sum())) if held else 0.0
     with np.errstate(all="ignore"):
         shares = np.where(taken > 0, taken / held, 0)
-    return Missed(shares, count * mean_age / run.duration, float(level.queue.arrivals.theta[0] @ slow))
+    slow_share = float(level.queue.arrivals.theta[0] @ slow)
+    return Missed(shares, count * mean_age / run.duration, slow_share, count * level.recovery / run.duration)
 
 
 def _mean(chances: Array, values: Array) -> float:

@@ -52,7 +52,7 @@ class Work(PerModel):
 
     @property
     def decides(self) -> Array:
-        return self.is_exact.all(axis=1)
+        return np.asarray(self.is_exact.all(axis=1))
 
     @property
     def is_overloaded(self) -> Array:
@@ -75,7 +75,7 @@ class Work(PerModel):
 
 def has_formula(queue: Queue) -> Array:
     """(n,): whether a pool's verdict is exact at any traffic, so that it is never simulated."""
-    return _exact_levels(queue).all(axis=1)
+    return np.asarray(_exact_levels(queue).all(axis=1))
 
 
 def work_of(queue: Queue) -> Work:

@@ -77,9 +77,10 @@ def _wasters(pool: Queue) -> str:
         "restarts": restarts,
         "checkpoints": not restarts and any(each.every is not None for each in pool.restarts),
         "downtimes": pool.reclaim is not None and pool.reclaim.availability()[0] < 1,
-        "servers that idle while a wide job waits": (pool.slots > 1).any(),
+        "servers kept idle for wide jobs": (pool.slots > 1).any(),
     }
-    return " and ".join(cause for cause, holds in causes.items() if holds)
+    *others, last = [cause for cause, holds in causes.items() if holds] or ["restarts"]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _simulated(value: float, error: float) -> str:

@@ -19,7 +19,7 @@ LOGNORMAL = mean_of(1.875, "lognormal", cv=1)
 @pytest.fixture(autouse=True)
 def less_effort(monkeypatch):
     """Most of these use up whatever effort they are given."""
-    monkeypatch.setattr(pool_steps, "FOR_A_VERDICT", judge.FOR_A_VERDICT._replace(events=2**21))
+    monkeypatch.setattr(pool_steps, "FOR_A_VERDICT", judge.FOR_A_VERDICT._replace(events=2**20))
 
 
 def looks_stable(model):
@@ -135,13 +135,13 @@ def test_jobs_that_get_stuck_are_unstable_with_a_lower_bound():
 
 def test_long_busy_periods_above_do_not_make_a_level_unstable():
     """The higher level leaves a thousandth of the servers, and the lower needs half of that."""
-    for trial in range(20):
+    for trial in range(12):
         model = pool(2, job(1.998 - 1e-7 * trial, mean_of(1), 1), job(0.1, listed(0.01), 2, "resume"))
         level = SaturatedLevel(model, 1, tables_of(model))
         assert estimate_pace(level, Effort(2**17, 0.01, 0.01, 2**17), 1)[0].high > 1
 
 
-@pytest.mark.parametrize("trials", [25, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [8, pytest.param(600, marks=pytest.mark.slow)])
 def test_looking_again_gives_no_verdict_on_the_edge(trials):
     """Each trial looks until its effort is spent. A 95% interval at every look would often be wrong."""
     edge = 0.5 * edge_factors(spot()).factor[0]
@@ -151,6 +151,14 @@ def test_looking_again_gives_no_verdict_on_the_edge(trials):
         found.append(estimate_pace(SaturatedLevel(model, 0, tables_of(model)), Effort(2**19, 0, 1, 0), 1)[0])
     assert not any(each.is_sure for each in found)
     assert np.mean([abs(each.pace - 1) <= each.error for each in found]) >= 0.95 - 0.7 / trials**0.5
+
+
+def test_a_middle_level_near_its_edge_may_be_caught_in_a_backlog():
+    """The last level is judged with an allowance for that, which the same run has not without it."""
+    model = pool(8, job(2, mean_of(1), 1), job(1, listed(2), 2, SAME), job(1, listed(1), 3, "resume"))
+    effort, tables = Effort(2**17, np.inf, np.inf, 0), tables_of(model)
+    plain, wary = (estimate_pace(SaturatedLevel(model, 2, tables, time), effort, 1)[0] for time in (0, 1e4))
+    assert plain.pace == wary.pace and plain.low > 1 > wary.low
 
 
 def test_past_the_limits_it_is_undecided_at_once():

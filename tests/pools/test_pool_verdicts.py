@@ -49,7 +49,7 @@ def test_the_load_decides_where_no_work_is_lost():
 def test_jobs_of_one_width_cannot_use_the_servers_left_over():
     result = stabilize.classify(pool(8, job(2.1, mean_of(1), slots=3)))
     assert (result.verdict, result.intensity) == ("unstable", pytest.approx(1.05))
-    assert "servers that idle while a wide job waits" in str(result)
+    assert "servers kept idle for wide jobs" in str(result)
     assert stabilize.classify(pool(8, job(2, mean_of(1), slots=3))).verdict == "critical"
 
 
