@@ -26,8 +26,7 @@ _PROBE = 8  # nodes of the rule that must find a panel's mass
 _AGREED = 1e-13  # between the mass by the density and by the distribution function
 _GROWTH_CUTS = 6 * np.arange(1, 121)  # in γx, on to where exp(γx) overflows
 _SPREADS = 4  # a panel spans at most so many standard deviations of the saves at which a job is discarded
-_LISTED = 32  # periods in a panel, up to which each is taken at level 0
-_LISTED_KINKS = (8, 16, 64, 128)  # what each safe save adds to that, at each level
+_LISTED_KINKS = (8, 16, 64, 128)  # in a panel whose periods are all taken, at each level
 
 
 class Setting(NamedTuple):
@@ -195,9 +194,11 @@ def _pieces(edges: Array, setting: Setting, level: int) -> tuple[Array, Array, A
     Gives each one's panel, its saves, how many periods it stands for, and the two ends of its last stretch.
     """
     every, periods = setting.every, (edges // setting.every).tolist()
-    # A protected time puts a kink in the function once in so many saves, and these take long to fade.
-    listed = _LISTED * (1 + level) + _LISTED_KINKS[level] * setting.later_saves
-    taken = [_periods(first, last, listed, 16 + 4 * level) for first, last in pairwise(periods)]
+    # A panel of few periods has each taken. So has a longer one under a protected time, which puts a kink in
+    # the function once in so many saves.
+    order = 16 + 4 * level
+    listed = 2 * order + _LISTED_KINKS[level] * setting.later_saves
+    taken = [_periods(first, last, listed, order) for first, last in pairwise(periods)]
     made, stands_for = np.hstack(taken)
     panel = np.repeat(np.arange(len(taken)), [each.shape[1] for each in taken])
 

@@ -147,11 +147,12 @@ def _square(
 
 
 @helper
-def _add_band(weight: float, source: Array, first: int, start: int, stop: int, out: Array) -> None:
-    """Add to each column of ``out`` its like in the source, whose columns count from ``first``."""
-    for j in range(len(out)):
+def _add_spent(weight: float, state: Array, start: int, stop: int, spent: Array) -> None:
+    """Add a band of the state's last columns, which hold what its latest product spent."""
+    d = len(state) - len(spent)
+    for j in range(len(spent)):
         for x in range(np.uint64(start), np.uint64(stop)):
-            out[j, x] += weight * source[first + j, x]
+            spent[j, x] += weight * state[d + j, x]
 
 
 @Kernel
@@ -167,6 +168,9 @@ def _walk(
     power, squared = np.empty(transitions.shape[1:]), np.empty(transitions.shape[1:])
     places, values = np.empty((levels, power.size, 3), np.int32), np.empty((levels, power.size))
     terms, degrees = np.empty(levels, np.int64), np.empty(levels, np.int64)
+    strides = np.empty(levels)
+    for level in range(levels):
+        strides[level] = math.ldexp(1.0, level)
 
     for n in range(len(starts)):
         farthest = 0.0
@@ -178,34 +182,39 @@ def _walk(
         terms[0] = _list_terms(power, degrees[0], d, places[0], values[0])
         copy(starts[n], state)
         made, low, high = 0.0, 0, _band_end(state, 0, attempts, m, d + m)
-        _add_band(ahead[0], state, d, 0, high * m, spent[n])
+        _add_spent(ahead[0], state, 0, high * m, spent[n])
 
         for s in range(sizes):
-            if weights[n, s] == 0.0:
+            weight, place = weights[n, s], last[n, s]
+            if weight == 0.0:
                 continue
-            # A squaring costs as much as d/m products with the state, and spares half of those to come.
-            gap = min(saves[n, s] - made, math.ldexp(1.0, levels))
-            worth_squaring = (farthest - made) * m / d
-            while low < high and math.ldexp(2.0, top) <= min(gap, worth_squaring) and top + 1 < levels:
-                listed = places[top, : terms[top]], values[top, : terms[top]]
-                degrees[top + 1] = _square(power, degrees[top], listed[0], listed[1], m, capped, squared)
-                power, squared, top = squared, power, top + 1
-                terms[top] = _list_terms(power, degrees[top], d, places[top], values[top])
+            gap, made, level = saves[n, s] - made, saves[n, s], top
+            if gap > 0.0:
+                # A squaring costs as much as d/m products with the state, and spares half of those to come.
+                longest_stride = min(gap, (farthest - made + gap) * m / d)
+                while low < high and top + 1 < levels and 2.0 * strides[top] <= longest_stride:
+                    listed = places[top, : terms[top]], values[top, : terms[top]]
+                    degrees[top + 1] = _square(power, degrees[top], listed[0], listed[1], m, capped, squared)
+                    power, squared, top = squared, power, top + 1
+                    terms[top] = _list_terms(power, degrees[top], d, places[top], values[top])
+                gap, level = min(gap, 2.0 * strides[levels - 1]), top
 
-            made, level = saves[n, s], top
-            while low < high and gap > 0.0 and level >= 0:
-                if gap < math.ldexp(1.0, level):
+            while gap > 0.0 and low < high and level >= 0:
+                if gap < strides[level]:
                     level -= 1
                     continue
-                gap -= math.ldexp(1.0, level)
+                gap -= strides[level]
                 end = min(high + degrees[level] - 1, attempts)
                 listed = places[level, : terms[level]], values[level, : terms[level]]
                 _multiply(state, m, low, high, end, listed[0], listed[1], following)
                 state, following = following, state
                 products[n] += 1.0
-                _add_band(ahead[s], state, d, low * m, end * m, spent[n])
+                _add_spent(ahead[s], state, low * m, end * m, spent[n])
                 high = _band_end(state, low, end, m, d)
                 while low < high and not _counts(state, low, m, d):
                     low += 1
-            _add_band(weights[n, s], state, 0, low * m, high * m, reached[n, last[n, s]])
+
+            for j in range(d):
+                for x in range(np.uint64(low * m), np.uint64(high * m)):
+                    reached[n, place, j, x] += weight * state[j, x]
         products[n] += top

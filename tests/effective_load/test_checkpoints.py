@@ -18,6 +18,7 @@ from scipy.signal import lfilter
 import stabilize
 from stabilize import ModelError, classify
 from stabilize.effective_load import checkpoints
+from stabilize.effective_load.densities import _lattice_rule
 from stabilize.effective_load.job import prepare
 from stabilize.effective_load.with_rules import loads
 
@@ -193,3 +194,23 @@ def test_a_law_that_is_cut_off_has_checkpoints_like_any_other():
     due = mean_time(below, 20, 0.7, *rules) + LOGNORMAL[1].sf(10) * atom
     found = classify(interrupted(0.7, 1, LOGNORMAL[0] | {"max": 10}, **rules_of(*rules))).intensity
     assert found == pytest.approx(due, rel=1e-9)
+
+
+@pytest.mark.parametrize("order", [16, 20, 24, 28])
+def test_the_periods_that_stand_for_a_panel_have_positive_weights(order):
+    for count in range(2 * order, 300):
+        nodes, weights = _lattice_rule(count, order)
+        assert weights.min() > 0
+        assert weights @ (nodes / count) ** 5 == pytest.approx(((np.arange(count) / count) ** 5).sum())
+
+
+@pytest.mark.parametrize("arrivals", [None, {"D0": [[0, 0.3], [0.1, 0]]}])
+def test_a_class_that_is_never_preempted_has_the_load_of_one_that_resumes(arrivals):
+    def load(rule):
+        rate = 0.2 if arrivals is None else [0.5, 0.05]
+        top = rate, exponential(2), {"priority": 1}
+        saving = 0.1, LOGNORMAL[0], {"priority": 2, "on_preemption": SAME, **rules_of(1, 0.05, 0.2, 5)}
+        other = 0.05, fixed(2), {"priority": 2, "on_preemption": rule}
+        return classify(ruled("priority", top, saving, other, arrivals=arrivals)).intensity
+
+    assert load("never") == pytest.approx(load("resume"), rel=1e-12)
