@@ -134,7 +134,7 @@ def _checkpoint_cuts(setting: Setting) -> Array:
     finer = np.outer(octaves[octaves >= setting.discards_from], 1 + np.arange(pieces) / pieces)
     cuts = np.union1d(octaves, np.floor(finer))
     # Preemptions begin only after the first attempt's safe saves, so the count starts again there.
-    return np.union1d(cuts[cuts <= setting.first_saves], setting.first_saves + cuts)
+    return np.union1d(cuts[cuts < setting.first_saves], setting.first_saves + np.append(0, cuts))
 
 
 def _stretch_cuts(setting: Setting, end: float) -> Array:

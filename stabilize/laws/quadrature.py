@@ -20,7 +20,6 @@ _MOST_PANELS = 20_000
 _MOST_HALVINGS = 80
 _LOBATTO_NODES = 17
 warning_filters_lock = threading.RLock()  # warning filters are shared by all threads
-_one_at_a_time = warning_filters_lock
 legendre = cache(np.polynomial.legendre.leggauss)
 
 
