@@ -77,7 +77,7 @@ def phases_speed_up(queue: Queue, classes: Classes) -> Array:
     """(n,): whether the changes of phase are multiplied along with the arrivals."""
     if classes is None:
         return np.ones(len(queue), bool)
-    return _moves_phase(queue)[:, _chosen_batches(queue, classes)].any(axis=1)
+    return np.any(_moves_phase(queue)[:, _chosen_batches(queue, classes)], axis=1)
 
 
 def obstacles(queue: Queue, classes: Classes) -> Array:
@@ -113,7 +113,7 @@ def _chosen_batches(queue: Queue, classes: Classes) -> Array:
 def _moves_phase(queue: Queue) -> Array:
     """(n, B): whether the arrival of each batch can change the phase."""
     arrivals = queue.arrivals
-    return (arrivals.D * (1 - np.eye(arrivals.phases))).any(axis=(2, 3))
+    return np.any(arrivals.D * (1 - np.eye(arrivals.phases)), axis=(2, 3))
 
 
 def _event_rates(queue: Queue, classes: Classes) -> tuple[Array, Array]:

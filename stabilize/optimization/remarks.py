@@ -99,7 +99,7 @@ def refuse(trials: Trials) -> NoReturn:
         problem = f"no feasible design was found. The nearest miss, {_spelt(trials, design)}, {lack}"
         if trials.failed.count:
             problem += f". {_failures(trials)}"
-    for name in trials.unconfirmed()[:1]:
+    for name in [] if unjudged.count else trials.unconfirmed()[:1]:
         hint = suggestion(name, [*model.parameters, *FIGURES])
         problem += f". {quoted(name)} was taken for a measure of `analyze`; if it is none, {hint}"
     model.refuse(problem)
@@ -107,6 +107,8 @@ def refuse(trials: Trials) -> NoReturn:
 
 def _instability(judged: Judgement) -> str:
     verdict, headroom = VERDICTS[judged.verdict[0]], judged.known[HEADROOM][0]
+    if verdict == "undecided":
+        return "is undecided; `classify` it to see why"
     if np.isnan(headroom):
         return f"is {verdict}; widen the ranges"
     if headroom == 0:

@@ -119,7 +119,8 @@ def crossings(model: Model, name: str, low: float, high: float, points: int) -> 
     label = label_beside_results(name, _RESULTS, ())
     table = pd.DataFrame(map(tuple, rows), columns=[label, *_RESULTS])
     table = table.astype({label: "Int64" if whole else float, **_RESULTS})
-    return Boundary(table, "" if rows else _no_crossing(scan, low, high), simulated)
+    met_noise = bool((scan.seen.noise > 0).any())
+    return Boundary(table, "" if rows else _no_crossing(scan, low, high), met_noise)
 
 
 def _no_crossing(scan: Scan, low: float, high: float) -> str:

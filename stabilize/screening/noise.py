@@ -12,7 +12,7 @@ from stabilize.numerics.dense import Array
 from stabilize.pools.work import has_formula
 
 
-def probes(model: Model, values: Mapping[str, Array]) -> Model:
+def probes(model: Model, values: Mapping[str, Array | float]) -> Model:
     """The valid ones of a few designs across a search's ranges, to tell what the others are like."""
     with holding_warnings():  # the search itself will give them
         designs = model.with_parameters(**values)

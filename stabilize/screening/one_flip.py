@@ -62,7 +62,7 @@ def _is_outranked(queue: Queue, k: int, others: Array) -> Array:
     if not queue.discipline.has_levels:
         return np.ones(len(queue), bool)
     levels = queue.levels()
-    return ((levels < levels[:, [k]]) & others).any(axis=1)
+    return np.any((levels < levels[:, [k]]) & others, axis=1)
 
 
 def _is_set(time: Array | None) -> Array:

@@ -154,7 +154,7 @@ def _searched(queue: Queue, classes: Classes) -> Flips:
 
 
 def _has_arrivals(queue: Queue, classes: Classes) -> Array:
-    return queue.arrivals.rates[:, is_chosen(queue, classes)].any(axis=1)
+    return np.any(queue.arrivals.rates[:, is_chosen(queue, classes)], axis=1)
 
 
 def _is_unstable_without(queue: Queue, classes: Classes) -> Array:

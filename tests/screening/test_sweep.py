@@ -174,7 +174,7 @@ def test_an_interrupted_sample_resumes(cli, tmp_path, monkeypatch):
         return classified(model, designs, *rest)
 
     sizes, classified = [], sweeping._classified
-    monkeypatch.setattr(sweeping, "chunk_size", lambda _: 4)
+    monkeypatch.setattr(sweeping, "task_size", lambda *_, **__: 4)
     command("whole.csv", "--workers", 1)
     monkeypatch.setattr(sweeping, "_classified", failing)
     assert command("resumed.csv", "--workers", 1).status == 2
