@@ -9,4 +9,5 @@ highs         the calls to HiGHS
 bases         trying an optimal basis on the next programs
 deep          the programs with longer windows of symbols
 closed_form   a feasible point that needs no solver
+box           the program for a whole box of chains
 """
