@@ -63,4 +63,8 @@ def _is_light(stack: Model) -> bool:
 
 
 def _may_be_simulated(stack: Model) -> bool:
-    return isinstance(stack, Queue) and bool(stack.take(slice(CHUNK_MODELS)).needs_pool_route().any())
+    """Going by its first models."""
+    if not isinstance(stack, Queue):
+        return False
+    first = stack if len(stack) <= _LIGHT_CHUNKS * CHUNK_MODELS else stack.take(slice(CHUNK_MODELS))
+    return bool(first.needs_pool_route().any())

@@ -1,5 +1,6 @@
-"""Building a large stack of models a piece at a time, so that it stays in the cache and uses every core."""
+"""Building a large stack of models a piece at a time, which bounds the memory in use and serves every core."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -14,36 +15,36 @@ from stabilize.numerics.dense import Array
 from stabilize.numerics.per_model import is_shared
 from stabilize.numerics.threads import Threads, cores
 
-_PIECE_ENTRIES = 2**19
-_FEWEST_PIECES = 4  # a smaller stack is built whole
+_PIECE_ENTRIES = 2**21
 
 
 def build_stack(
     description: Description, count: int, source: Callable[[int], str], workers: int | None
 ) -> Model:
     """The same as `Description.build`, for a document of dicts and lists."""
-    entries = sum(values[:1].size for values in _stacked_values(description.document))
-    size = max(_PIECE_ENTRIES // max(entries, 1), 2)
-    if count < _FEWEST_PIECES * size:
+    entries = sum(values.size for values in _stacked_values(description.document))
+    if entries <= _PIECE_ENTRIES or count <= 2:
         return description.build(count, source)
+    pieces = 2 * math.ceil(entries / _PIECE_ENTRIES / 2)  # even, so that two cores finish together
+    size = math.ceil(count / pieces)
 
-    def piece(start: int) -> Model | None:
+    def piece(start: int, stop: int) -> Model | None:
         """None if it has a warning, since a warning speaks of the whole stack."""
-        rows = slice(start, min(start + size, count))
-        part = replace(description, document=_sliced(description.document, rows))
+        part = replace(description, document=_sliced(description.document, slice(start, stop)))
         with holding_warnings() as notes:
-            built = part.build(rows.stop - start, lambda row: source(start + row))
+            built = part.build(stop - start, lambda row: source(start + row))
         return None if notes else built
 
-    # The first piece shows which arrays differ from model to model, and so need room for them all.
-    if (first := piece(0)) is None:
+    # Two models show which arrays differ from model to model, and so need room for them all.
+    if (sample := piece(0, 2)) is None:
         return description.build(count, source)
-    stack = first.map(lambda array: _widened(array, count))
+    stack = sample.map(lambda array: _widened(array, count))
     errors: dict[int, Array] = {}
 
     def fill_in(start: int) -> bool:
-        built = first if start == 0 else piece(start)
-        if built is None or built.shape() != first.shape():
+        """Whether the piece fits the stack."""
+        built = piece(start, min(start + size, count))
+        if built is None or built.shape() != sample.shape():
             return False
         if not built.valid().all():
             errors[start] = built.errors
