@@ -1,4 +1,4 @@
-"""Throughput of `classify_many` over the textbook loop, and where its time goes."""
+"""Throughput of `classify_many` on one core over the textbook loop, and where its time goes."""
 
 import cProfile
 import pstats
@@ -19,11 +19,12 @@ SIZES = ((2, 2, 130_000), (3, 4, 40_000), (5, 10, 6_000))
 # The stages of a run, by the function that each is spent in. HiGHS is taken out of the programs' share.
 _STAGES = {
     "validation": ("from_matrices",),
-    "blocks": ("attempts", "chain", "drift"),
-    "guess": ("guess",),
+    "blocks": ("attempts_of", "chain", "drift"),
+    "pseudo-load": ("pseudo_loads", "closed_form_verdicts"),
     "programs": ("maximise_margin",),
     "highs": ("<built-in method highspy._core.run>",),
-    "pfe": ("in_floats", "refine_rows"),
+    "pfe": ("in_floats", "refine"),
+    "table": ("frame",),
 }
 
 
@@ -44,8 +45,10 @@ def textbook_loop(classes: int, phases: int, count: int, solver: Solver = with_c
     return lambda: [optima(arrays, row, solver) for row in range(count)]
 
 
-def classify_arrays(arrays: dict[str, Any], method: Any, workers: int = 1) -> pd.DataFrame:
-    return stabilize.classify_many(stabilize.from_matrices(**arrays), method, workers=workers)
+def classify_arrays(arrays: dict[str, Any], method: Any, workers: int | None = 1) -> pd.DataFrame:
+    return stabilize.classify_many(
+        stabilize.from_matrices(**arrays, workers=workers), method, workers=workers
+    )
 
 
 def shares(work: Callable[[], Any]) -> dict[str, float]:
@@ -70,8 +73,6 @@ def run(quick: bool) -> pd.DataFrame:
             "linprog loop": (loops, textbook_loop(classes, phases, loops, with_linprog)),
             "auto": (count, partial(classify_arrays, few, "auto")),
             "fast": (10 * count, partial(classify_arrays, many, "fast")),
-            "auto, 2 workers": (count, partial(classify_arrays, few, "auto", 2)),
-            "fast, 2 workers": (10 * count, partial(classify_arrays, many, "fast", 2)),
         }
         times = seconds({route: work for route, (_, work) in routes.items()})
         for route, (models, work) in routes.items():

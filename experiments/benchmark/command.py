@@ -53,7 +53,7 @@ def run(quick: bool) -> pd.DataFrame:
             write_models(source, count)
             textbook = seconds({"loop": textbook_loop(2, 2, loops)})["loop"] / loops
             alone = python(*command, source, "-o", output, "--workers", 1)
-            both = python(*command, source, "-o", output, "--workers", 2)
+            both = python(*command, source, "-o", output)
             rows += [
                 (
                     f"{count:,} models, 1 worker",
@@ -61,7 +61,7 @@ def run(quick: bool) -> pd.DataFrame:
                     textbook * count / alone.seconds,
                     "speed over the cvxpy loop",
                 ),
-                (f"{count:,} models, 2 workers", *both, alone.seconds / both.seconds, "speed over 1 worker"),
+                (f"{count:,} models, all cores", *both, alone.seconds / both.seconds, "speed over 1 worker"),
             ]
         phases = 20 if quick else 200
         large = python(*command, write_models(source, 1, 5, phases), "--method", "all")
