@@ -12,7 +12,7 @@ from stabilize.numerics.per_model import is_shared
 CHUNK_ENTRIES = 2**20
 CHUNK_MODELS = 8192
 # The verdicts of light models are found so many chunks at a time, as each step's set-up would show otherwise.
-_LIGHT_CHUNKS = 4
+_LIGHT_CHUNKS = 8
 # So that workers can share it, a job is cut into at least so many tasks, if none is then too small.
 _FEWEST_LIGHT_TASKS, _FEWEST_HEAVY_TASKS = 4, 16
 _SMALLEST_HEAVY_TASK = 32
@@ -31,9 +31,14 @@ def chunk_size(stack: Model) -> int:
     return int(np.clip(CHUNK_ENTRIES // max(entries, 1), 1, CHUNK_MODELS))
 
 
+def _for_verdicts(chunk: int) -> int:
+    """So many light models. The limit keeps a task short under the slower methods."""
+    return min(_LIGHT_CHUNKS * chunk, _LIGHT_CHUNKS * CHUNK_MODELS // 2)
+
+
 def chunks(stack: Model) -> Iterator[slice]:
     """The slices whose verdicts are found together."""
-    size = chunk_size(stack) * (_LIGHT_CHUNKS if _is_light(stack) else 1)
+    size = _for_verdicts(chunk_size(stack)) if _is_light(stack) else chunk_size(stack)
     return (slice(start, start + size) for start in range(0, len(stack), size))
 
 
@@ -43,7 +48,7 @@ def task_size(stack: Model, count: int, chunk: int, *, verdicts_only: bool) -> i
     It does not depend on the number of workers, so that no result does.
     """
     if _is_light(stack):
-        largest = chunk * (_LIGHT_CHUNKS if verdicts_only else 1)
+        largest = _for_verdicts(chunk) if verdicts_only else chunk
         smallest, fewest = max(chunk // _FEWEST_LIGHT_TASKS, 1), _FEWEST_LIGHT_TASKS
     else:
         largest = chunk
