@@ -77,10 +77,11 @@ class Chain(PerModel):
 def make_chain(
     symbols: tuple[Symbol, ...], rules: tuple[Rule, ...], A: Array, error: Array | float, rates: bool = False
 ) -> Chain:
-    """If the blocks are ``rates``, their jump chain."""
+    """A chain with these blocks; or, if they are ``rates``, their jump chain."""
     count, _, phases, _ = A.shape
     pace = np.broadcast_to(1.0, (count, len(symbols), phases))
     if rates:
+        # A head's pace is the sum of the rates of all its rules.
         tops = _table(rules).tops
         pace = np.zeros(pace.shape)
         np.add.at(pace.swapaxes(0, 1), tops, row_sums(A).swapaxes(0, 1))

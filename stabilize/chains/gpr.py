@@ -5,71 +5,114 @@ batch and waits has a *fresh* symbol, which draws its phase on reaching the top;
 number of rules linear in the length of a batch.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from stabilize.chains.chain import Chain, Rule, Symbol, make_chain
 from stabilize.chains.size import check_size
 from stabilize.chains.structure import Root
+from stabilize.laws.law import PhaseForm
 from stabilize.models.queue import Queue
 from stabilize.models.tree import Word
 from stabilize.numerics.dense import EPS, Array
 
+# Each block is a weight times a matrix for the arrival phase. In order: the identity, D0, and each batch's D.
+_STILL, _NO_ARRIVAL, _FIRST_BATCH = range(3)
+
+
+class _Push(NamedTuple):
+    """A batch arrives, and its last customer starts in one phase of service."""
+
+    word: Word
+    weight: Array  # (n,)
+    matrix: int
+
+
+class _Block(NamedTuple):
+    rule: Rule
+    weight: Array  # (n,)
+    matrix: int
+
 
 def gpr_chain(queue: Queue) -> tuple[Chain, Root]:
+    """The chain before pruning, and what an empty queue pushes. Raises ModelError if it is too large."""
     arrivals, discrete = queue.arrivals, queue.discrete
     laws = [service.phase_type(discrete) for service in queue.services]
-    first = np.cumsum([0, *(law.alpha.shape[1] for law in laws)]).tolist()
-    symbols = [
-        Symbol(name, j + 1) for k, name in enumerate(queue.classes) for j in range(first[k + 1] - first[k])
-    ]
+
+    # The symbols: each class's phases, from first[k] on, and then the fresh ones.
+    symbols: list[Symbol] = []
+    first = []
+    for name, law in zip(queue.classes, laws, strict=True):
+        first.append(len(symbols))
+        symbols += [Symbol(name, j + 1) for j in range(law.alpha.shape[1])]
+    service_phases = len(symbols)
     waiting = sorted({k for batch in arrivals.batches for k in batch[:-1]})
-    fresh = {k: len(symbols) + i for i, k in enumerate(waiting)}
+    fresh = {k: service_phases + i for i, k in enumerate(waiting)}
     symbols += [Symbol(queue.classes[k], "fresh") for k in waiting]
 
-    # Each block is a weight times one of these: the identity, D0, or the matrix of a batch.
-    identity = np.broadcast_to(np.eye(arrivals.phases), arrivals.D0.shape)
-    quiet = arrivals.D0 if discrete else arrivals.D0 * (1 - identity)
-    matrices = np.concatenate([identity[:, None], quiet[:, None], arrivals.D], axis=1)
-    between = 1 if discrete else 0  # what the arrival phase does as a service moves on
-    pushes: list[tuple[Word, Array, int]] = [
-        ((*(fresh[k] for k in batch[:-1]), first[batch[-1]] + j), laws[batch[-1]].alpha[:, j], 2 + b)
-        for b, batch in enumerate(arrivals.batches)
-        for j in _used(laws[batch[-1]].alpha)
-    ]
+    pushes = []
+    for b, (*others, last) in enumerate(arrivals.batches):
+        alpha, below = laws[last].alpha, tuple(fresh[k] for k in others)
+        pushes += [_Push((*below, first[last] + j), alpha[:, j], _FIRST_BATCH + b) for j in _used(alpha)]
+
+    # The phase in which a preempted service goes on. In slots it first takes its own step.
     resumes = [choice.matrix(law) for choice, law in zip(queue.preemptions, laws, strict=True)]
-    resumes = [law.T @ Q if discrete else Q for law, Q in zip(laws, resumes, strict=True)]
-    interruptions = sum(int(Q.any(axis=0).sum()) for Q in resumes) + discrete * first[-1]
+    if discrete:
+        resumes = [law.T @ Q for law, Q in zip(laws, resumes, strict=True)]
+
+    # Estimate the number of rules before listing them.
+    interruptions = sum(int(Q.any(axis=0).sum()) for Q in resumes) + (service_phases if discrete else 0)
     check_size(len(symbols), interruptions * len(pushes) + 3 * len(symbols), arrivals.phases)
 
-    blocks: list[tuple[Rule, Array, int]] = []
+    blocks: list[_Block] = []
     for k, (law, resume) in enumerate(zip(laws, resumes, strict=True)):
         for j in range(law.alpha.shape[1]):
-            top = first[k] + j
-            blocks.append((Rule(top, (), False), law.exits[:, j], between))
-            blocks += [
-                (Rule(top, (first[k] + i,), i == j), law.T[:, j, i], between) for i in _used(law.T[:, j])
-            ]
-            if discrete:
-                blocks += [(Rule(top, word, False), law.exits[:, j] * w, b) for word, w, b in pushes]
-            else:
-                blocks.append((Rule(top, (top,), True), np.ones(len(queue)), 1))
-            for i in _used(resume[:, j]):
-                below = first[k] + i
-                blocks += [
-                    (Rule(top, (below, *word), i == j), resume[:, j, i] * w, b) for word, w, b in pushes
-                ]
-        if k in fresh:
-            blocks += [(Rule(fresh[k], (first[k] + j,), False), law.alpha[:, j], 0) for j in _used(law.alpha)]
+            blocks += _in_service(law, resume, first[k], j, pushes, discrete)
+        if k in fresh:  # it draws its first phase
+            for j in _used(law.alpha):
+                blocks.append(_Block(Rule(fresh[k], (first[k] + j,), stays=False), law.alpha[:, j], _STILL))
     check_size(len(symbols), len(blocks), arrivals.phases)
 
-    def stacked(items: list[tuple[object, Array, int]]) -> Array:
-        weights = np.stack([item[1] for item in items], axis=1)
-        return weights[:, :, None, None] * matrices[:, [item[2] for item in items]]
+    identity = np.broadcast_to(np.eye(arrivals.phases), arrivals.D0.shape)
+    no_arrival = arrivals.D0 if discrete else arrivals.D0 * (1 - identity)
+    matrices = np.concatenate([identity[:, None], no_arrival[:, None], arrivals.D], axis=1)
 
-    error = EPS * (first[-1] + arrivals.phases + 8)
-    rules = tuple(block[0] for block in blocks)
-    chain = make_chain(tuple(symbols), rules, stacked(list(blocks)), error, rates=not discrete)
-    return chain, Root(tuple(push[0] for push in pushes), stacked(list(pushes)))
+    def stacked(items: Sequence[_Block | _Push]) -> Array:
+        weights = np.stack([item.weight for item in items], axis=1)
+        return weights[:, :, None, None] * matrices[:, [item.matrix for item in items]]
+
+    error = EPS * (service_phases + arrivals.phases + 8)
+    rules = tuple(block.rule for block in blocks)
+    chain = make_chain(tuple(symbols), rules, stacked(blocks), error, rates=not discrete)
+    return chain, Root(tuple(push.word for push in pushes), stacked(pushes))
+
+
+def _in_service(
+    law: PhaseForm, resume: Array, first: int, j: int, pushes: list[_Push], discrete: bool
+) -> list[_Block]:
+    """The blocks of phase j of a class whose symbols start at ``first``."""
+    top, exits = first + j, law.exits[:, j]
+
+    # The service ends, or changes phase. In slots the arrival phase moves too.
+    meanwhile = _NO_ARRIVAL if discrete else _STILL
+    blocks = [_Block(Rule(top, (), stays=False), exits, meanwhile)]
+    for i in _used(law.T[:, j]):
+        blocks.append(_Block(Rule(top, (first + i,), stays=i == j), law.T[:, j, i], meanwhile))
+
+    if discrete:  # a batch comes as the service ends
+        for word, weight, matrix in pushes:
+            blocks.append(_Block(Rule(top, word, stays=False), exits * weight, matrix))
+    else:  # the arrival phase moves by itself
+        blocks.append(_Block(Rule(top, (top,), stays=True), np.ones(len(exits)), _NO_ARRIVAL))
+
+    # A batch preempts the service, which will go on in phase i.
+    for i in _used(resume[:, j]):
+        for word, weight, matrix in pushes:
+            rule = Rule(top, (first + i, *word), stays=i == j)
+            blocks.append(_Block(rule, resume[:, j, i] * weight, matrix))
+    return blocks
 
 
 def _used(vectors: Array) -> list[int]:

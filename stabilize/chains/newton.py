@@ -14,16 +14,26 @@ from stabilize.chains.chain import Rule
 from stabilize.models.tree import Word
 from stabilize.numerics.dense import EPS, Array
 
-# Up to these numbers of unknowns a step is solved in the arrays' own precision, or else densely.
-_PRECISE = 40
-_PRECISE_ON_SUPPORT = 100  # where G itself is sought, as for a proof
-_DENSE = 1500
-_DENSE_AT_NEED = 6000  # where GMRES stalls, as it does on stiff chains
-_STEPS = 200
+Terms = list[tuple[int, int, Array, Array]]
+
+# How a step is solved, by its number of unknowns. Up to the first limit it is in the arrays' own precision,
+# up to the second in floats by elimination, and beyond that by GMRES.
+_PRECISE, _DENSE = 40, 1500
+_PRECISE_ON_SUPPORT = 100  # the first limit where G itself is sought, as for a proof
+_DENSE_AT_NEED = 6000  # the second where GMRES stalls, as it does on stiff chains
 _GMRES_TOLERANCE = 1e-8  # relative, on one step
+_STEPS = 200
+
+# For a stochastic solution. The *shift* is added to the diagonal of a step's matrix, and shortens the step.
 _FIRST_SHIFT, _LEAST_FLOAT_SHIFT = 1e-3, 1e-14
-_SETTLED_FLOAT, _SETTLED_DECIMAL = 1e-13, 1e-45  # a step so short ends the search for a stochastic solution
-_NEARLY_SETTLED = 1e-5  # and so does this one, if the residual is only rounding
+_SHIFT_GROWTH, _SLOWEST_SHIFT_DECAY = (
+    8,
+    0.25,
+)  # its factor after a step that is refused, and one that is taken
+_LONGEST_STEP = 0.25
+_DEEPEST_FALL = 1000  # the most by which one step may divide an entry
+_SETTLED_FLOAT, _SETTLED_DECIMAL = 1e-13, 1e-45  # a step so short ends the search
+_NEARLY_SETTLED, _ONLY_ROUNDING = 1e-5, 100  # and so does this one, if the residual is within so many units
 
 
 class NotConverged(ArithmeticError):
@@ -39,6 +49,7 @@ class Linearisation:
         self._products: dict[Word, Array] = {(): np.eye(m, dtype=int).astype(X.dtype)}
         self.value = np.zeros_like(X)
         P = np.zeros((symbols, m, symbols, m), X.dtype)
+        # The L of each term, by k, j and the symbols below j, whose product is its R.
         self.terms: dict[tuple[int, int, Word], Array] = {}
         for (top, word, _), left in zip(rules, A, strict=True):
             for position in reversed(range(len(word))):
@@ -70,29 +81,27 @@ class Linearisation:
         If ``stochastic``, the rows of H sum to 0, and both it and ``right`` leave out the last column.
         With a ``support``, H is 0 outside it, where the map may be singular.
         """
-        kept = np.arange(right.size) if support is None else np.flatnonzero(support)
+        unknowns = np.arange(right.size) if support is None else np.flatnonzero(support)
         precise = _PRECISE if support is None else _PRECISE_ON_SUPPORT
-        dtype = self.X.dtype if len(kept) <= precise else np.dtype(float)
+        dtype = self.X.dtype if len(unknowns) <= precise else np.dtype(float)
+
+        # The map, as terms that each add left·H_j·after to block k.
         terms = []
         for (k, j, word), left in self.terms.items():
             after = self.product(word)
-            after = after[:-1, :-1] - after[-1:, :-1] if stochastic else after
+            if stochastic:  # the last column of H is minus the sum of the others
+                after = after[:-1, :-1] - after[-1:, :-1]
             left, after = left.astype(dtype), after.astype(dtype)
             terms.append((j, k, left.T, after.T) if transposed else (k, j, left, after))
         diagonal = 1 + shift if dtype.hasobject else 1 + float(shift)
-        solution = _solve_iteratively(terms, diagonal, right.astype(float)) if right.size > _DENSE else None
+
+        solution = None
+        if right.size > _DENSE:
+            solution = _solve_iteratively(terms, diagonal, right.astype(float))
         if solution is None:
-            if right.size > _DENSE_AT_NEED:
-                raise NotConverged
-            matrix = np.zeros((len(right), right[0].size) * 2, dtype)
-            for k, j, left, after in terms:
-                matrix[k, :, j] -= np.kron(left, after.T)
-            matrix = matrix.reshape(right.size, right.size)
-            matrix[np.diag_indices(right.size)] += diagonal
-            solution = np.zeros(right.size, dtype)
-            matrix = matrix if support is None else matrix[np.ix_(kept, kept)]
-            solution[kept] = solve_dense(matrix, right.astype(dtype).ravel()[kept])
-        return like(self.X, solution.reshape(right.shape) * (True if support is None else support))
+            solution = _solve_directly(terms, diagonal, right.astype(dtype), unknowns)
+        H = solution.reshape(right.shape)
+        return like(self.X, H if support is None else H * support)
 
 
 def like(example: Array, values: Any) -> Any:
@@ -101,6 +110,7 @@ def like(example: Array, values: Any) -> Any:
 
 
 def solve_dense(matrix: Array, right: Array) -> Array:
+    """In the matrix's arithmetic. Raises NotConverged if it is singular."""
     if not matrix.dtype.hasobject:
         try:
             solution = np.linalg.solve(matrix, right)
@@ -109,6 +119,8 @@ def solve_dense(matrix: Array, right: Array) -> Array:
         if not np.isfinite(solution).all():
             raise NotConverged
         return solution
+
+    # numpy has no solver for Decimals: Gaussian elimination with partial pivoting, then back substitution.
     rows = like(matrix, np.column_stack([matrix, right]))
     for p in range(len(rows)):
         best = p + int(np.argmax(abs(rows[p:, p])))
@@ -123,9 +135,25 @@ def solve_dense(matrix: Array, right: Array) -> Array:
     return rows[:, -1]
 
 
-def _solve_iteratively(
-    terms: list[tuple[int, int, Array, Array]], diagonal: float, right: Array
-) -> Array | None:
+def _solve_directly(terms: Terms, diagonal: Any, right: Array, unknowns: Array) -> Array:
+    """With the map's matrix written out. All but the ``unknowns`` are 0."""
+    if right.size > _DENSE_AT_NEED:
+        raise NotConverged
+    blocks, entries = len(right), right[0].size
+    matrix = np.zeros((blocks, entries, blocks, entries), right.dtype)
+    for k, j, left, after in terms:
+        matrix[k, :, j] -= np.kron(left, after.T)
+    matrix = matrix.reshape(right.size, right.size)
+    matrix[np.diag_indices(right.size)] += diagonal
+    if len(unknowns) < right.size:
+        matrix = matrix[np.ix_(unknowns, unknowns)]
+    solution = np.zeros(right.size, right.dtype)
+    solution[unknowns] = solve_dense(matrix, right.ravel()[unknowns])
+    return solution
+
+
+def _solve_iteratively(terms: Terms, diagonal: float, right: Array) -> Array | None:
+    """By GMRES, or None if that stalls. It gives up sooner where a direct solve can take over."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def apply(vector: Array) -> Array:
@@ -155,12 +183,14 @@ def rise(
 ) -> Linearisation:
     """Newton's method from a start in floats that lies below G, with the steps that ``kind`` solves."""
     at = kind(rules, A, like(A, start))
-    for _ in range(2 * _STEPS - 2 * Decimal(unit).adjusted()):
+    digits, phases = -Decimal(unit).adjusted(), A.shape[1]
+    for _ in range(2 * (_STEPS + digits)):  # at the boundary, half the digits take two steps each
         residual = at.value - at.X
-        if (abs(residual) <= 4 * (A.shape[1] + 2) * unit * at.value.max(axis=2, keepdims=True)).all():
+        rounding = 4 * (phases + 2) * unit * at.value.max(axis=2, keepdims=True)
+        if (abs(residual) <= rounding).all():
             return at
         X = np.maximum(at.X + at.solve(residual, support=support), 0)
-        if not X.max() < 2:
+        if not X.max() < 2:  # far past any matrix of chances, or NaN
             break
         at = kind(rules, A, X)
     raise NotConverged
@@ -168,7 +198,8 @@ def rise(
 
 def least_shift(X: Array, unit: Any) -> Any:
     """What keeps a step solvable when the stochastic solution is not isolated."""
-    return unit.sqrt() if X.dtype.hasobject and X[:, :, 1:].size <= _PRECISE else like(X, _LEAST_FLOAT_SHIFT)
+    steps_are_in_decimals = X.dtype.hasobject and X[:, :, 1:].size <= _PRECISE
+    return unit.sqrt() if steps_are_in_decimals else like(X, _LEAST_FLOAT_SHIFT)
 
 
 def stochastic_solution(
@@ -194,14 +225,18 @@ def stochastic_solution(
         step = at.solve(residual[:, :, :-1], shift, stochastic=True)
         step = np.concatenate([step, -step.sum(axis=2, keepdims=True)], axis=2) * support
         size = abs(step).max()
-        if size > 0.25 or (at.X + step).min() < -size / 10 - close:
-            shift *= 8
+
+        # A step that is long, or clearly makes an entry negative, is tried again with a greater shift.
+        overshoots = (at.X + step).min() < -size / 10 - close
+        if size > _LONGEST_STEP or overshoots:
+            shift *= _SHIFT_GROWTH
             continue
-        if shift == floor and (
-            size <= close or (size < _NEARLY_SETTLED and abs(residual).max() <= 100 * unit)
-        ):
+        only_rounding_left = size < _NEARLY_SETTLED and abs(residual).max() <= _ONLY_ROUNDING * unit
+        if shift == floor and (size <= close or only_rounding_left):
             return at
-        X = np.maximum(at.X + step, at.X / 1000)
+
+        # Take it. The shift falls with the steps' length, so that they converge as Newton's do.
+        X = np.maximum(at.X + step, at.X / _DEEPEST_FALL)
         at = Linearisation(rules, A, X / X.sum(axis=2, keepdims=True))
-        shift = max(floor, shift * min(10 * size, like(X, 0.25)))
+        shift = max(floor, shift * min(10 * size, like(X, _SLOWEST_SHIFT_DECAY)))
     raise NotConverged

@@ -1,4 +1,4 @@
-"""Building a large stack of models a piece at a time, which bounds the memory in use and serves every core."""
+"""Building a large stack of models a piece at a time, which saves memory and uses every core."""
 
 import math
 from collections.abc import Callable, Iterator
