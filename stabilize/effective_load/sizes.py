@@ -205,10 +205,9 @@ class _Quadrature:
         for weight, density in self._densities:
             points = density.points(level)
             parts.append(points._replace(log_weights=points.log_weights + np.log(weight)))
-        made, rests, log_weights, errors = zip(*parts, strict=True)
-
-        order = np.argsort(np.concatenate(made), kind="stable")
-        made, rests, log_weights = (np.concatenate(each)[order] for each in (made, rests, log_weights))
+        *arrays, errors = zip(*parts, strict=True)
+        together = np.array([np.concatenate(each) for each in arrays])
+        made, rests, log_weights = together[:, np.argsort(together[0], kind="stable")]
         rests, place = np.unique(rests, return_inverse=True) if self._saving else (rests, None)
         cut_short = any(density.cut_short for _, density in self._densities)
         found = Sizes(made, log_weights, rests, place, np.array(sum(errors)), np.array(cut_short))
