@@ -5,6 +5,7 @@ another seed. Any `stable` or `unstable` counts as wrong, whichever side the mod
 aside, so that all of them are simulated.
 """
 
+import resource
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -105,8 +106,15 @@ def _accuracy(quick: bool) -> list[tuple[str, str, float]]:
     return rows
 
 
+def _processor_time(*arguments: object) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    python(*arguments)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
 def _costs(quick: bool) -> list[tuple[str, str, float]]:
-    command, repeats = ("-m", "stabilize"), 1 if quick else 5
+    command, repeats = ("-m", "stabilize"), 1 if quick else 3
     with tempfile.TemporaryDirectory() as folder:
         files = {name: _MODELS / f"{name}.toml" for name in (() if quick else ("runners", "gpu-cluster"))}
         for servers in (8,) if quick else (8, 64, 1000):
@@ -117,7 +125,7 @@ def _costs(quick: bool) -> list[tuple[str, str, float]]:
         }
         jobs["", ""] = "classify", _MODELS / "repeat-batches.toml"
         # In turns, so that a busy spell of the machine spoils no one job's best time.
-        rounds = [{key: python(*command, *job).seconds for key, job in jobs.items()} for _ in range(repeats)]
+        rounds = [{key: _processor_time(*command, *job) for key, job in jobs.items()} for _ in range(repeats)]
         best = {key: min(each[key] for each in rounds) for key in jobs}
         one_server = best.pop(("", ""))
         rows = [

@@ -87,7 +87,7 @@ def test_priority_without_preemption_is_decided_by_its_load(word):
 
 
 def test_a_rule_on_the_top_level_gets_a_warning_unless_it_can_apply():
-    with pytest.warns(StabilizeWarning, match=r"b\.on_preemption: nothing preempts this class.* its is 100"):
+    with pytest.warns(StabilizeWarning, match=r"b\.on_preemption: nothing preempts this class.* has 100"):
         pool(1, job(0.1, ONE, 1000, SAME), job(0.002, ONE, 100, SAME))
     with stabilize.errors.holding_warnings() as held:
         pool(1, job(0.1, ONE, 2, SAME), job(0.1, ONE, 1, SAME), reclaim=RECLAIM)

@@ -67,8 +67,8 @@ def _warn_of_idle_rules(classes: list[Table], levels: list[Array]) -> None:
     for table, level in zip(classes, levels, strict=True):
         if level == top < last and "on_preemption" in table and not _says_never(table["on_preemption"]):
             table["on_preemption"].note(
-                f"nothing preempts this class: the smallest `priority` is served first, and its is {top}. "
-                "If the larger number is meant to win, number the classes the other way round"
+                "nothing preempts this class: the smallest `priority` is served first, and this class "
+                f"has {top}. If the larger number is meant to win, number the classes the other way round"
             )
 
 
