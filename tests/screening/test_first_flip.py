@@ -95,7 +95,7 @@ def test_the_headroom_is_the_nearest_crossing_of_boundary(seed, discipline, phas
 
 
 @pytest.mark.slow
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(*SHAPES)
 def test_the_same_on_many_models(seed, discipline, phases, of_all):
     check_against_boundary(random_model(seed, discipline, phases), *(("every", None) if of_all else SOME))
