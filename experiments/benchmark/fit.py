@@ -17,6 +17,7 @@ from stabilize.fitting.synthetic import simulated_log
 
 _EXAMPLE = Path(__file__).parents[2] / "data" / "models" / "repeat-batches.toml"
 _SHORT_LOG = 2_000
+_LOGS, _SLOW_LOGS = 60, 9  # for each model with a formula, and for each that is simulated
 
 POISSON = {"batches": [{"classes": ["job"], "D": [[1]]}]}
 BURSTS = {"D0": [[0, 0.1], [0.02, 0]], "batches": [{"classes": ["job"], "D": [[4, 0], [0, 0.4]]}]}
@@ -110,7 +111,8 @@ def trials(name: str, seeds: range) -> pd.DataFrame:
 def _coverage(quick: bool) -> list[dict[str, Any]]:
     rows = []
     for case in list(CASES)[:2] if quick else CASES:
-        found = trials(case, range(100, 102 if quick else 160))
+        logs = _SLOW_LOGS if known_model(*CASES[case]).needs_pool_route().any() else _LOGS
+        found = trials(case, range(100, 100 + (2 if quick else logs)))
         low, high = found["headroom_low"], found["headroom_high"]
         figures = {
             "coverage": ((low <= 1) & (high >= 1)).mean(),

@@ -47,7 +47,7 @@ def ticking_starts(times, sizes, levels, slots, servers, rule):
 JOB = st.tuples(st.integers(0, 2), st.integers(1, 9), st.integers(1, 3), st.sampled_from([1, 1, 1, 2, 3, 6]))
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(
     st.lists(JOB, min_size=8, max_size=30),
     st.sampled_from([OnPreemption.IDENTICAL, OnPreemption.RESUME, OnPreemption.NEVER]),

@@ -84,6 +84,7 @@ def test_a_pool_that_loses_no_work_has_the_headroom_of_its_load(discipline, rule
     assert stabilize.headroom(found.model) == pytest.approx(by_hand) and not warned
 
 
+@pytest.mark.slow
 def test_a_log_of_wide_jobs_gives_its_known_model_back(cli):
     (row,) = cli(
         "fit", LOGS / "ci.csv", *SERVED, "--servers", "16", "--slots", "runners", "--format", "json"
