@@ -70,7 +70,8 @@ def prose(page):
 
 def links(page):
     """The file and the anchor of each link within the project."""
-    found = re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)]*)\)", re.sub(r"`[^`]*`", "", prose(page)))
+    without_code_or_formulas = re.sub(r"`[^`]*`|\$\$[^$]*\$\$|\$[^$\n]*\$", "", prose(page))
+    found = re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)]*)\)", without_code_or_formulas)
     return [((page.parent / name).resolve() if name else page, anchor) for name, anchor in found]
 
 
