@@ -18,9 +18,8 @@ from experiments.studies.sources import DATA
 
 _MODEL = DATA / "models" / "shared-worker.toml"
 _MAP = ("--vary", "requests=0:12", "--vary", "report_time=0.1:4")
-_MODELS_OF_A_KIND = 4
-# Designs for each model, a million in all. A verdict under restart rules takes far longer than the others.
-_DESIGNS = dict.fromkeys(KINDS, 31_000) | {"restart rules": 1_000, "priority": 1_000}
+# Models, and designs for each: a million in all. A verdict under restart rules takes far longer than others.
+_SIZES = dict.fromkeys(KINDS, (4, 31_000)) | {"restart rules": (2, 2_000), "priority": (4, 1_000)}
 
 
 def _command(*arguments: object) -> float:
@@ -64,5 +63,5 @@ def contradictions(kind: str, models: int, designs: int, budget: int) -> dict[st
 def run(quick: bool) -> pd.DataFrame:
     if quick:
         return pd.DataFrame([contradictions(kind, 1, 200, 20) for kind in ("lcfs-gpr", "priority")])
-    checks = [contradictions(kind, _MODELS_OF_A_KIND, designs, 300) for kind, designs in _DESIGNS.items()]
+    checks = [contradictions(kind, *sizes, budget=300) for kind, sizes in _SIZES.items()]
     return pd.DataFrame([*speeds(turns=2), *checks])
