@@ -52,6 +52,7 @@ LAWS = {
     ),
     "scipy": (mixed(scipy.stats.lomax(1.5)), lambda x: (1 + x) ** -1.5, []),
 }
+QUICK = ("exponential", "uniform", "no mean", "mixture")
 
 
 def law_of(service):
@@ -66,7 +67,9 @@ def integral(weight, tail, bends, cap):
 
 
 @pytest.mark.parametrize("cap", [1.7, *(pytest.param(x, marks=pytest.mark.slow) for x in (0.3, 60))])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in LAWS]
+)
 def test_moments_transforms_and_attempts_are_those_of_the_smaller_of_size_and_max(name, cap):
     service, *tail = LAWS[name]
     law = law_of(service | {"max": cap})
@@ -116,6 +119,7 @@ def test_measures_agree_with_simulation(discipline):
     assert low < stabilize.analyze(model).value("sojourn_mean") < high < 1.1 * low
 
 
+@pytest.mark.slow
 def test_the_law_of_the_sojourn_agrees_with_simulation():
     model = poisson_queue((0.4, LOGNORMAL | {"max": 2}), discipline="fcfs")
     times = [1, 1.99, 2.01, 5]

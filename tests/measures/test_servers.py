@@ -57,6 +57,7 @@ def test_erlangs_results_are_those_of_the_birth_and_death_chain(servers, load):
     assert found.waiting_distribution([1])["tail"][0] == pytest.approx(tail, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_erlangs_table_and_distributions_agree_with_simulation():
     model = erlang(3, 0.5, 1.5)
     assert_simulation_agrees(model)

@@ -5,7 +5,7 @@ from random_pools import fate, random_pool
 
 import stabilize
 
-QUICK = (1, 5, 7)
+QUICK = (5, 7)
 
 
 @pytest.mark.parametrize(

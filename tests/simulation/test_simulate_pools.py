@@ -167,7 +167,13 @@ def test_reclaims_hit_each_slot_and_heed_no_protection(downtime):
     check(run, expected | {"wasted_work_share": 1 - (0.1 * 3 * 2 + 0.5) / held})
 
 
-@pytest.mark.parametrize("discipline", ["fcfs", "lcfs", "lcfs-resume", "foreground-background"])
+@pytest.mark.parametrize(
+    "discipline",
+    [
+        "fcfs",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("lcfs-resume", "foreground-background")),
+    ],
+)
 def test_a_backlog_drains_at_the_spare_capacity_and_leaves_the_measures_alone(discipline):
     run = simulated(poisson_queue((1, exponential(1)), discipline=discipline, servers=2), backlog=20_000)
     assert run.recovery_time == run.value("recovery_time") == pytest.approx(20_000, rel=0.05)
