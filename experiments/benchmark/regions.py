@@ -63,5 +63,5 @@ def contradictions(kind: str, models: int, designs: int, budget: int) -> dict[st
 def run(quick: bool) -> pd.DataFrame:
     if quick:
         return pd.DataFrame([contradictions(kind, 1, 200, 20) for kind in ("lcfs-gpr", "priority")])
-    checks = [contradictions(kind, *sizes, budget=300) for kind, sizes in _SIZES.items()]
+    checks = [contradictions(kind, models, designs, 300) for kind, (models, designs) in _SIZES.items()]
     return pd.DataFrame([*speeds(turns=2), *checks])
