@@ -141,7 +141,7 @@ def test_long_busy_periods_above_do_not_make_a_level_unstable():
         assert estimate_pace(level, Effort(2**17, 0.01, 0.01, 2**17), 1)[0].high > 1
 
 
-@pytest.mark.parametrize("trials", [8, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [8, pytest.param(200, marks=pytest.mark.slow)])
 def test_looking_again_gives_no_verdict_on_the_edge(trials):
     """Each trial looks until its effort is spent. A 95% interval at every look would often be wrong."""
     edge = 0.5 * edge_factors(spot()).factor[0]

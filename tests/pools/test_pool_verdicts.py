@@ -166,7 +166,7 @@ def test_the_gpu_cluster_against_a_plain_simulator():
 @slow
 @pytest.mark.parametrize(("failures", "headroom"), [(0.01, 1.090), (0, 1.310)])
 def test_the_gpu_cluster_against_a_simulator_that_breaks_ties_otherwise(failures, headroom):
-    """Its jobs often start in the same instant, and which of them is preempted moves the edge by up to 6%."""
+    """Its jobs often start in the same instant, and which of them is preempted moves θ by up to 8%."""
     assert pool_headroom(sample("gpu-cluster", failures=failures)).factor[0] == pytest.approx(
         headroom, rel=0.02
     )
