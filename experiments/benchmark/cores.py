@@ -42,7 +42,7 @@ def run(quick: bool) -> pd.DataFrame:
     rows = []
     for name, build in jobs(0.002 if quick else 1).items():
         job = build()
-        works = {"one": partial(job, workers=1), "default": partial(job, workers=None)}
+        works: dict[str, Job] = {"one": partial(job, workers=1), "default": partial(job, workers=None)}
         times = seconds(works, rounds=1 if quick else 3)
         clock, processor = time.perf_counter(), time.process_time()
         works["default"]()
