@@ -85,7 +85,7 @@ OutputFile = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    typer.Option("--workers", metavar="N", help="Processes to use.  [default: all cores on a large job]"),
+    typer.Option("--workers", metavar="N", help="Cores to use.  [default: all cores on a large job]"),
 ]
 Scheduler = Annotated[
     str | None,

@@ -105,7 +105,8 @@ def _text_records(file: str, suffix: str, stream: TextIO) -> Iterator[Record]:
 
 def _opening(stream: TextIO) -> str:
     """As far as the second line that is not blank."""
-    lines, filled, room = [], 0, limits.FILE_BYTES + 1
+    lines: list[str] = []
+    filled, room = 0, limits.FILE_BYTES + 1
     while filled < 2 and len(lines) < _MOST_BLANK_LINES and (line := stream.readline(room)):
         lines.append(line)
         filled, room = filled + (not line.isspace()), room - len(line)

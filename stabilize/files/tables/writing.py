@@ -18,6 +18,8 @@ SUFFIXES = {".csv": "csv", ".json": "json", ".jsonl": "jsonl", ".parquet": "parq
 
 # What a spreadsheet would run as a formula; a plain signed number is harmless.
 _FORMULA = re.compile(r"\s*(?:[=@]|[-+](?![0-9.]+(?:[eE][-+]?[0-9]+)?$))")
+# All text that `_inert` could change, as a pattern that Arrow can look for in a whole column at once.
+_SUSPECT = r"^ *[-+=@]|[^ -~]"
 
 
 def save(frames: Iterable[pd.DataFrame], path: Path, form: str) -> None:
@@ -75,6 +77,8 @@ def _inert(frame: pd.DataFrame) -> pd.DataFrame:
         if isinstance(kind, pd.ArrowDtype):
             frame[name] = spelt_column(frame[name])
     for name in frame.select_dtypes(include=["object", "string", "category"]):
+        if isinstance(frame[name].dtype, pd.StringDtype) and not frame[name].str.contains(_SUSPECT).any():
+            continue
         changes = {value: safe(value) for value in frame[name].unique().tolist()}
         if any(old is not new and old != new for old, new in changes.items()):
             frame[name] = frame[name].map(changes)

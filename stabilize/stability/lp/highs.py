@@ -90,7 +90,8 @@ class _Bundles:
     def __init__(self, form: StandardForm, per_bundle: int, alone: bool) -> None:
         import highspy
 
-        self.form, self.per_bundle, self.solver = form, per_bundle, highspy.Highs()
+        self.form, self.per_bundle = form, per_bundle
+        self.solver: Any = highspy.Highs()
         for name, value in {"output_flag": False, **_OPTIONS, **_FINEST, **(_ALONE if alone else {})}.items():
             self.solver.setOptionValue(name, value)
         self.cost, self.floor, self.lower, self.upper = (np.tile(part, per_bundle) for part in form[:4])
