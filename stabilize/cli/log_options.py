@@ -9,7 +9,7 @@ LogFile = Annotated[
     Path,
     typer.Argument(
         metavar="LOG",
-        help="A job in each row: CSV or other text, XLSX, Parquet, JSON or SWF, perhaps gzipped; - for a pipe.",
+        help="A job in each row: CSV, text, XLSX, Parquet, JSON or SWF, gzipped or not; - is a pipe.",
     ),
 ]
 Time = Annotated[

@@ -89,6 +89,11 @@ class Law(PerModel, ABC):
         """Every model's values and their weights, each of shape (n, s), if there are finitely many."""
         return None
 
+    def is_fixed(self) -> bool:
+        """Whether every model's law has a single value."""
+        atoms = self.listed()
+        return atoms is not None and bool(np.all(atoms[0] == atoms[0][:, :1]))
+
     def standardised(self) -> tuple["Law", Array]:
         """The law in a unit of time in which more of its models are alike, and that unit, of shape (n,)."""
         return self, np.ones(len(self.mean))

@@ -72,7 +72,7 @@ def size_buffer(model: Model, loss_target: float, class_name: str | None) -> tup
     queue = solvable(model, "smallest_buffer")
     if queue.has_rules:
         queue.refuse(
-            'priorities and restart rules need an unlimited buffer; use lcfs-repeat with "repeat" alone'
+            "priorities and restart rules need an unlimited buffer, which loses nobody; see `headroom`"
         )
     if queue.discipline not in _STACKS or queue.servers[0] > 1:
         case = "with several servers" if queue.servers[0] > 1 else f"under {queue.discipline}"

@@ -175,7 +175,7 @@ def _parse(proof: Mapping[str, Any] | str | os.PathLike[str]) -> Node:
     except ModelError:
         raise
     except (TypeError, ValueError) as error:
-        raise ModelError(f"is not valid JSON ({error}); `stabilize certify` writes a proof") from None
+        raise ModelError(f"is not valid JSON ({error}); `certify` writes a proof") from None
 
 
 def _read(path: str | os.PathLike[str]) -> bytes:

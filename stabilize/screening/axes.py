@@ -28,7 +28,10 @@ def parameters_of(model: Model) -> dict[str, float]:
 def parameter_named(model: Model, name: Any) -> str:
     parameters = parameters_of(model)
     if (known := match_name(str(name), parameters)) is None:
-        raise ModelError(f"{model.source}: no parameter {quoted(name)}; {suggestion(str(name), parameters)}")
+        hint = suggestion(str(name), parameters)
+        if name == "servers":
+            hint = 'to vary them, add `servers` to [parameters] and write servers = "servers" in the model'
+        raise ModelError(f"{model.source}: no parameter {quoted(name)}; {hint}")
     return known
 
 

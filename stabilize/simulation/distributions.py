@@ -108,6 +108,8 @@ class Counted(Distributions):
     def _quantiles(self, kind: int, probabilities: ArrayLike, class_name: str | None) -> pd.DataFrame:
         """Where the tail, and the ends of its interval, first fall to 1 - p on a grid about the mean."""
         levels, discrete = numbers(probabilities, "probabilities"), self._queue("a customer's time").discrete
+        if class_name is not None:
+            self._position(class_name)  # refuses an unknown class
         mean = self.value("sojourn_mean", class_name)
         grid = np.append(0, np.nan_to_num(mean) * np.geomspace(1e-5, 1e5, 12_000))
         grid = np.unique(np.floor(grid) if discrete else grid)

@@ -115,7 +115,7 @@ def _on_fresh_sizes(queue: Queue, verdict: Verdict) -> list[str]:
     fresh = [k for k in _preempted(queue) if queue.restarts[k].draws_afresh]
     if not fresh:
         return []
-    if all(_is_fixed(queue.services[k]) for k in fresh):
+    if all(queue.services[k].is_fixed() for k in fresh):
         return [f"{_FRESH} As sizes are fixed, that is the same as keeping them."]
     if queue.discrete or queue.buffer is not None:  # which have no rule but the fresh one
         return [_FRESH]
@@ -127,8 +127,3 @@ def _on_fresh_sizes(queue: Queue, verdict: Verdict) -> list[str]:
         return [f"{_FRESH} {_KEPT}, the verdict might differ."]
     at_any_load = " at any load" if same_size.has_heavy_tail(queue, fresh) else ""
     return [f"{_FRESH} {_KEPT}, the queue would be {VERDICTS[other]}{at_any_load}."]
-
-
-def _is_fixed(law: Law) -> bool:
-    atoms = law.listed()
-    return atoms is not None and atoms[0].min() == atoms[0].max()

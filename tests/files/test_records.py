@@ -87,7 +87,7 @@ def test_a_table_is_pointed_to_the_commands_that_take_one(cli, tmp_path, pipe, n
     for source in (tmp_path / name, "-"):
         status, _, err = cli("classify", source)
         assert status == 2
-        assert "is a table" in err and "sweep MODEL --table" in err and "stabilize fit" in err
+        assert "is a table" in err and "`sweep`" in err and "`fit`" in err
 
 
 @pytest.mark.parametrize("place", [0, 1, 2])

@@ -164,6 +164,17 @@ def test_a_middle_level_that_loses_work_under_bursts_has_no_effective_load():
         effective_loads(model)
 
 
+def test_a_model_without_restarts_is_told_what_an_override_assumes():
+    def model(service, **keys):
+        document = {"discipline": "fcfs", "classes": {"job": {"rate": 0.1, "service": service, **keys}}}
+        return stabilize.from_dict(document, discipline="lcfs-repeat")
+
+    with pytest.warns(stabilize.StabilizeWarning, match=r"classes\.job: .*fresh size.*repeat-identical"):
+        assert model({"type": "exponential", "mean": 1}).restarts[0].draws_afresh
+    assert not model({"type": "exponential", "mean": 1}, on_preemption=SAME).restarts[0].draws_afresh
+    model(fixed(1))  # Any warning would be an error here.
+
+
 def test_a_gpr_file_under_lcfs_repeat_repeats_in_every_class():
     with pytest.warns(stabilize.StabilizeWarning, match="no effect"):
         assert not stabilize.read_model(MODELS / "slotted-gpr.toml", discipline="lcfs-repeat").has_rules

@@ -51,6 +51,8 @@ def read_queue(model: Table, discrete: bool, override: str | None) -> dict[str, 
     if discipline.restarts:
         if override is not None and not discipline.has_levels:
             _set_aside_phase_rules(model, list(classes.values()), discipline)
+            if not discrete and buffer is None:  # otherwise a fresh size is the only rule
+                _warn_of_unstated_rules(model, each, discipline)
         restarts = read_restarts(list(classes.values()), discipline, reclaimed="reclaim" in model)
         if not all(restart.is_plain for restart in restarts):
             check_setting(model, discipline, discrete, buffer is not None)
@@ -91,13 +93,32 @@ def _set_aside_foreign_keys(tables: list[Table], discipline: Discipline, overrid
 def _set_aside_phase_rules(model: Table, classes: list[Table], discipline: Discipline) -> None:
     """Where lcfs-repeat overrides a model for lcfs-gpr, every class repeats, so that the two compare."""
     ruled = [table for table in classes if "on_preemption" in table]
-    written = fold(str(model.get("discipline", "").value))
-    named = any(fold(name) == written and own.follows_phases for name, own in DISCIPLINES.items())
-    if named or not all(names_a_rule(table["on_preemption"]) for table in ruled):
+    own = _written_discipline(model)
+    if (own is not None and own.follows_phases) or not all(
+        names_a_rule(table["on_preemption"]) for table in ruled
+    ):
         for table in ruled:
             table.entries.pop("on_preemption").note(
                 f"is a rule of lcfs-gpr, so it has no effect under {discipline}"
             )
+
+
+def _warn_of_unstated_rules(model: Table, classes: list[tuple[Table, Law]], discipline: Discipline) -> None:
+    """A model written for another discipline has not chosen fresh sizes, which can flatter it."""
+    own = _written_discipline(model)
+    if own is None or own is discipline or own.follows_phases:
+        return
+    for table, service in classes:
+        if "on_preemption" not in table and not service.is_fixed():
+            table.owner.note(
+                f"has no `on_preemption`, so under {discipline} a restart draws a fresh size. "
+                'If a job keeps its size, as real ones do, add on_preemption = "repeat-identical"'
+            )
+
+
+def _written_discipline(model: Table) -> Discipline | None:
+    written = fold(str(model.get("discipline", "").value))
+    return next((own for name, own in DISCIPLINES.items() if fold(name) == written), None)
 
 
 def _buffer(field: Field) -> Array | None:

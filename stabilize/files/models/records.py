@@ -1,6 +1,5 @@
 """Splitting a model file into records, one for each model, without holding a large file in memory."""
 
-import io
 import json
 import re
 import tomllib
@@ -36,8 +35,8 @@ _BINARY_TABLES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
 _BY_LINE = (".jsonl", ".ndjson")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".swf")
 _A_TABLE = (
-    "is a table, not a model; if its rows are designs, use `stabilize sweep MODEL --table FILE`, "
-    "and if it is a log of jobs, `stabilize fit FILE`"
+    "is a table, not a model; if its rows are designs, give it to `sweep` as its table, "
+    "and if it is a log of jobs, give it to `fit`"
 )
 _MOST_BLANK_LINES = 100_000
 _PIECES_SKIPPED = 6  # of a line that is too long, each of the size of the limit
@@ -207,7 +206,7 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats)
 
 def parse_json(text: str) -> Any:
     try:
-        return _DECODER.decode(text.lstrip("\ufeff"))
+        return _DECODER.decode(text.lstrip("\ufeff").rstrip("\r\n"))
     except RecursionError:
         raise _too_deep() from None
     except json.JSONDecodeError as error:

@@ -39,7 +39,7 @@ def read_sheet(path: Path, purpose: Purpose) -> Sheet:
         if start.startswith((b"\xfd7zX", b"\x28\xb5\x2f\xfd")) or re.match(rb"BZh[1-9]", start):
             raise ModelError(f"{source}: is packed, and not with gzip; unpack it first")
         if suffix == ".toml":
-            raise ModelError(f"{source}: is a model, not a table; `stabilize classify` takes it as it is")
+            raise ModelError(f"{source}: is a model, not a table; `classify` takes it as it is")
         if text.is_binary(raw):
             raise ModelError(f"{source}: is not text, XLSX or Parquet; save the table as one of those")
         with text.decoded(_within_limits(raw, path, purpose), path) as stream:
