@@ -2,7 +2,8 @@
 
 Where the work decides, that is a ratio. With one level the saturated throughput does not depend on the
 traffic, so one estimate serves. Otherwise the edge is bracketed between a factor that is surely stable and
-one that is surely unstable, and is interpolated between them. That assumes one flip, which is not proved.
+one that is surely unstable, and is interpolated between them. Where a job can gain by being hindered, the
+verdict can flip more than once, so that bracket is found in small steps from the factor 1.
 """
 
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import numpy as np
 
 from stabilize import limits
 from stabilize.chains.build import without_transients
+from stabilize.models.one_flip import has_one_flip
 from stabilize.models.queue import Queue
 from stabilize.models.traffic import Classes, is_chosen, scaled
 from stabilize.numerics.dense import Array
@@ -31,6 +33,8 @@ _NEAR = 1.75  # a point counts as near the edge within this many of the intended
 _CHORD = 0.1  # the widest bracket that is interpolated, in the logarithm of the factor
 _BEND = 0.5  # times the square of a bracket's width: an allowance for the curvature that a chord misses
 _NEXT_TO_NONE = 1e-9  # a factor that leaves only the other classes
+# Of a wary walk, in the logarithm of the factor: steps of 10% up to about 100, then doublings to about 1e9.
+_STEPS = np.cumsum(np.log([1.1] * 48 + [2] * 24))
 
 
 class Edges(NamedTuple):
@@ -117,7 +121,7 @@ class _Search:
         self.low, self.high = -np.inf, float(np.log(work.full_at(self.chosen)[0]))
         self.offset = 2 * precision  # from the edge, at which a verdict is sought
         self.slope = float(_USUAL_SLOPE)
-        self.doubt = ""
+        self.doubt, self.efforts = "", 0.0
 
     @property
     def resolution(self) -> float:
@@ -127,16 +131,19 @@ class _Search:
     def edge(self, at_one: Judgement | None, near: float | None) -> Edge:
         if at_one is not None:
             self._keep(0.0, at_one)
-        if not self.chosen.all() and self.low == -np.inf and self._judge(np.log(_NEXT_TO_NONE)).is_unstable:
+        if near is None and self.chosen.any() and not has_one_flip(self.queue, self.classes)[0]:
+            if (found := self._walk_warily()) is not None:
+                return found
+        elif not self.chosen.all() and self.low == -np.inf and self._judge(np.log(_NEXT_TO_NONE)).is_unstable:
             return Edge(0.0)
         if not self.chosen.any():
             return Edge(np.inf) if self.low > -np.inf else Edge(np.nan, problem=self.doubt or None)
 
         aim = np.log(near) if near else self.high + np.log(_FIRST_GUESS) if np.isfinite(self.high) else 0.0
-        may_narrow, efforts = True, 0.0
+        may_narrow, self.efforts = True, 0.0
         for _ in range(_POINTS):
             found = self._within_bracket()
-            if found.half_width <= self.precision * found.factor or efforts > _POINT_EFFORTS:
+            if found.half_width <= self.precision * found.factor or self.efforts > _POINT_EFFORTS:
                 break
             aim = self._aim(aim)
             x = self._next_point(aim)
@@ -145,9 +152,7 @@ class _Search:
             if x is None:
                 self.offset /= 2
                 continue
-            judgement = self._judge(x)
-            self._keep(x, judgement)
-            efforts += judgement.share_of_effort
+            judgement = self._try(x)
             if not (judgement.is_stable or judgement.is_unstable or self._is_just_near(judgement)):
                 self.offset, may_narrow = 2 * self.offset, False
                 if self.offset > 2 * _USELESS:
@@ -156,6 +161,31 @@ class _Search:
         if found.half_width <= _USELESS * found.factor:
             return found
         return _only_between(np.exp(self.low), np.exp(self.high), self.doubt)
+
+    def _walk_warily(self) -> Edge | None:
+        """Bracket the flip that is nearest to the factor 1. If there is no such bracket, the answer."""
+        start = min(self.high, 0.0)
+        if not self.points and self.high > 0:
+            self._try(0.0)
+        for x in start - _STEPS:
+            if self.low > -np.inf or self.efforts > _POINT_EFFORTS:
+                break
+            self._try(x)
+        if self.low == -np.inf and all(each.is_unstable for each in self.points.values()):
+            return Edge(0.0) if self.efforts <= _POINT_EFFORTS else _only_between(0, np.exp(self.high), "")
+        for x in self.low + _STEPS if self.low > -np.inf else ():
+            if x > self.high - self.offset:
+                return None
+            if self.efforts > _POINT_EFFORTS:
+                break
+            self._try(x)
+        return _only_between(np.exp(self.low), np.exp(self.high), self.doubt)
+
+    def _try(self, x: float) -> Judgement:
+        judgement = self._judge(x)
+        self._keep(x, judgement)
+        self.efforts += judgement.share_of_effort
+        return judgement
 
     def _judge(self, x: float) -> Judgement:
         factor = np.exp([x])

@@ -7,11 +7,11 @@ import numpy as np
 
 from stabilize.effective_load.curves import LoadCurve, curve_of
 from stabilize.effective_load.with_rules import fixed_verdict
+from stabilize.models.one_flip import has_one_flip
 from stabilize.models.queue import Queue
 from stabilize.models.traffic import Classes, scaled
 from stabilize.numerics.dense import Array
 from stabilize.screening.brackets import Brackets
-from stabilize.screening.one_flip import has_one_flip
 from stabilize.stability.findings import by_sign
 
 # The values of x that a walk tries, out to factors of about 1e±60.

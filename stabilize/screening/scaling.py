@@ -15,6 +15,7 @@ from stabilize.effective_load.curves import has_effective_load, with_traffic
 from stabilize.errors import ModelError, located, quoted, suggestion, warn
 from stabilize.files.models.fields import match_name
 from stabilize.models.model import Model
+from stabilize.models.one_flip import has_one_flip
 from stabilize.models.queue import Queue
 from stabilize.models.traffic import (
     Classes,
@@ -29,7 +30,6 @@ from stabilize.numerics.dense import Array
 from stabilize.screening.brackets import TOLERANCE, Brackets
 from stabilize.screening.following import PROMISED, STEPS, STRIDES, WIDEST, follow
 from stabilize.screening.noise import to_its_error
-from stabilize.screening.one_flip import has_one_flip
 from stabilize.stability.distance import Reading, gauge
 from stabilize.stability.findings import Verdict
 from stabilize.stability.pool_steps import pool_headroom

@@ -11,7 +11,7 @@ from stabilize.numerics.dense import Array
 
 
 def has_one_flip(queue: Queue, classes: Classes = None) -> Array:
-    """(n,): whether the verdict flips once at most as these classes' arrivals grow. For one server."""
+    """(n,): whether the verdict flips once at most as these classes' arrivals grow. Proved for one server."""
     if queue.conserves_work:
         return np.ones(len(queue), bool)
     if queue.discrete or not queue.discipline.restarts:
