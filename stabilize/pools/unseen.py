@@ -4,10 +4,13 @@ The spread of a run's segments says nothing of these. So the server time that th
 the model, generously, and widens the interval.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from stabilize import limits
+from stabilize.laws.law import Law
 from stabilize.numerics.dense import Array
 from stabilize.numerics.markov import balanced, dominant_decay
 from stabilize.pools.loop import Row
@@ -19,6 +22,8 @@ _PROBE_MARGIN = 6  # over the root of a probe's number of long attempts: about f
 _SAFETY = 2  # on the time of the jobs that were missed
 _MOST_AT_ONCE = 0.5  # missed jobs in service on average; more would compete to be the oldest, which is safest
 _VISITS = 10  # to a phase in each segment, below which it counts as missed
+_UNDERFLOW = 600  # minus the logarithm of a chance that a table of sizes surely still holds
+_FAR_POINTS = 200  # at which the tail beyond that table is weighed
 
 
 class Hazard(NamedTuple):
@@ -149,6 +154,9 @@ def _times(level: SaturatedLevel, k: int, hazard: Hazard) -> Array:
         protected = np.minimum(length, rule["min_runtime"])
         return reclaims * protected + hazard.rate * (length - protected)
 
+    if _may_hide_beyond_the_table(rule, law, table, exponent, hazard.rate):
+        return np.full(len(sizes), np.inf)
+
     def in_one_piece(length: Array) -> Array:
         """(exp(γx) - 1)/γ, and the protected starts of the attempts that fail."""
         failed = np.minimum(length, rule["min_runtime"]) * np.expm1(np.minimum(exponent(length), 700))
@@ -169,6 +177,26 @@ def _times(level: SaturatedLevel, k: int, hazard: Hazard) -> Array:
         else:
             times = in_one_piece(sizes + cost)
         return np.fmin(hazard.stretch * times, rule["max_attempts"] * attempt)
+
+
+def _may_hide_beyond_the_table(
+    rule: Row, law: Law, table: Cells, exponent: Callable[[Array], Array], rate: float
+) -> bool:
+    """Whether sizes whose chance underflows take so many attempts that they count all the same."""
+    if rule["fresh"] or rule["resumes"] or rule["max_attempts"] < np.inf:
+        return False
+    longest_piece = rule["every"] + rule["save"] if rule["every"] > 0 else np.inf
+    if rate == 0 or rate < law.decay_rate()[0] < np.inf or rate * longest_piece < _UNDERFLOW:
+        return False
+    last = table.high[-1]
+    for _, density in law.densities():
+        end = min(density.support()[1], longest_piece, limits.MAGNITUDE)
+        sizes = np.geomspace(min(last, end), end, _FAR_POINTS)
+        with np.errstate(all="ignore"):
+            counts = density.logpdf(sizes) + np.log(sizes) + exponent(sizes) > 0
+        if end > last and counts.any():
+            return True
+    return False
 
 
 def _with_fresh_sizes(table: Cells, attempt: Array, lasts: Array, alone: Array) -> Array:

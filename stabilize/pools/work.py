@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stabilize.effective_load.job import Job, grows_exponentially, never_ends, prepare
-from stabilize.effective_load.load import Load, cut_short, refined
+from stabilize.effective_load.load import OVERFLOW, Load, cut_short, refined
 from stabilize.laws.law import Law
 from stabilize.models.queue import Queue
 from stabilize.models.restart import OnPreemption, Restart
@@ -95,8 +95,9 @@ def work_of(queue: Queue) -> Work:
         if grows_exponentially(restart):
             unknown_tail[:, k] = np.isnan(law.decay_rate()) & (~is_top[:, k] | (rate > 0))
 
-    failed = ~(errors <= _WORST_ERROR) | unknown_tail & (rate > 0)[:, None]
-    times = np.select([endless, failed], [np.inf, 0], times)
+    is_unknown = unknown_tail & (rate > 0)[:, None]
+    failed = ~(errors <= _WORST_ERROR) | is_unknown
+    times = np.select([endless, is_unknown], [np.inf, 0], times)
     return Work(
         levels=levels,
         brings=queue.arrivals.rates * queue.slots * times,
@@ -153,7 +154,10 @@ def _is_within_reach(queue: Queue, k: int) -> Array:
 
 
 def _time(law: Law, restart: Restart, rate: Array) -> tuple[Array, Array]:
-    """N under Poisson interruptions that no protection stops, and its relative error, or NaN."""
+    """N under Poisson interruptions that no protection stops, and its relative error.
+
+    If that error is NaN or large, the time is only a lower bound.
+    """
     time, error = np.array(law.mean, float), np.zeros(len(rate))
     if len(rows := np.flatnonzero((rate > 0) & restart.loses_work())):
         rule = replace(restart.take(rows), min_runtime=None)
@@ -176,4 +180,8 @@ def _integrated(law: Law, restart: Restart, rate: Array) -> tuple[Array, Array]:
 
     with np.errstate(all="ignore"):
         load = refined(at_level)
-    return load.effective, np.select([load.endless[:, 0], load.cut_short], [0, np.nan], load.error)
+    endless = load.endless[:, 0]
+    least = np.nan_to_num(np.minimum(load.effective, OVERFLOW) * np.exp(-load.error))
+    least[load.effective > OVERFLOW] = OVERFLOW  # whatever the error, as on one server
+    error = np.select([endless, load.cut_short], [0, np.nan], load.error)
+    return np.where(error <= _WORST_ERROR, load.effective, least), error

@@ -167,3 +167,39 @@ def test_past_the_limits_it_is_undecided_at_once():
     assert stabilize.classify(spot(10**9)).verdict == "stable"
     stiff = pool(2, job(1e9, mean_of(1e-10), 1), job(1e-3, listed(100), 2, "resume", restart_cost=1e-12))
     assert stabilize.classify(stiff).verdict == "undecided"
+
+
+def probes_and_builds(probes, probe_size, builds, build_size, attempts):
+    """The more often a build is preempted, the sooner it is discarded."""
+    return pool(
+        2,
+        job(probes, mean_of(probe_size), 1),
+        job(builds, listed(build_size), 2, SAME, max_attempts=attempts),
+        victim="random",
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "other_side"), [((1, 0.01, 0.6, 1, 20), (1.2, 100)), ((1.8, 1, 0.3, 10, 1), (1e-6,))]
+)
+def test_the_headroom_of_a_class_is_the_nearest_of_several_flips(keys, other_side):
+    def verdict(factor):
+        return stabilize.classify(probes_and_builds(keys[0] * factor, *keys[1:])).verdict
+
+    model = probes_and_builds(*keys)
+    factor = stabilize.headroom(model, classes=model.classes[0])
+    assert (verdict(0.9 * factor), verdict(1.1 * factor)) == ("stable", "unstable")
+    assert 0.9 < factor < 5
+    assert {verdict(each) for each in other_side} == {verdict(1)}
+
+
+def test_sizes_whose_chance_underflows_are_still_weighed():
+    """P(S > 1e6) is about exp(-9,600), and such a job makes about exp(500,000) attempts."""
+    sizes = mean_of(1, "lognormal", cv=0.1, max=1e6)
+    reclaimed = pool(2, job(0.1, sizes, None, SAME), reclaim={"rate": 0.5, "downtime": 0})
+    assert stabilize.classify(reclaimed).verdict == "unstable"
+    urgent = job(0.5, mean_of(0.2), 1, slots=2)
+    assert stabilize.classify(pool(2, urgent, job(0.1, sizes, 2, SAME))).verdict != "stable"
+    rare_saves = job(0.1, mean_of(1, "lognormal", cv=0.1), 2, SAME, checkpoint={"every": 1e6, "cost": 0})
+    assert stabilize.classify(pool(2, urgent, rare_saves)).verdict != "stable"
+    assert stabilize.classify(pool(2, urgent, job(0.1, sizes | {"max": 100}, 2, SAME))).verdict == "stable"
