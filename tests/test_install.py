@@ -24,6 +24,7 @@ def package_from(source, folder):
     return [f"git+{ROOT.as_uri()}"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_an_installed_copy_has_the_samples(tmp_path, source):
     site = tmp_path / "site"

@@ -65,6 +65,7 @@ stabilize.classify(model, "fast").verdict == "stable" and stabilize.headroom(mod
 """
 
 
+@pytest.mark.slow
 def test_mypy_catches_a_users_slips(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     (tmp_path / "user.py").write_text(PROGRAM)

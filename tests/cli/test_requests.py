@@ -29,6 +29,7 @@ def test_python_has_the_same_limits():
         stabilize.compare_thresholds(sample("threshold"), range(1, 1002))
 
 
+@pytest.mark.slow
 def test_a_simulation_takes_more_times_than_one_run_counts(monkeypatch):
     result, times = stabilize.simulate(MM1, events=20_000), [3, 0, 1, 0.5, 1, 2, 0.25, 4]
     whole = result.sojourn_distribution(times)

@@ -65,6 +65,7 @@ def mean_time(law, periods, a, every, save, cost, cap, safe):
     return (law.pdf(left * every + rest) * widths * time).sum() + law.sf(periods * every) * time[-1, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "periods", "a", "rules"),
     [

@@ -180,6 +180,7 @@ def test_a_fresh_size_with_a_protected_time():
     assert intensity(model) == pytest.approx(0.5, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_many_samples_are_thinned_without_loss(monkeypatch):
     samples = np.random.default_rng(0).lognormal(0, 0.7, 5000).round(4)
     models = [
@@ -223,6 +224,7 @@ def test_a_stack_gives_what_its_models_give_alone(discipline):
     assert table["intensity"].tolist() == pytest.approx(alone, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("discipline", "phases"), [("lcfs-repeat", 2), ("priority", 1), ("priority", 2)])
 @pytest.mark.parametrize("seed", [1, 4, 6, 10, 13])
 def test_the_simulator_drains_inside_the_boundary_and_grows_outside(discipline, phases, seed):

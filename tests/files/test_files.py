@@ -100,7 +100,8 @@ def test_bad_input_names_the_file_and_the_field(tmp_path, cli, old, new, message
     path.write_text(TEXT.replace(old, new, 1))
     with pytest.raises(ModelError, match=f"bad.toml: .*{message}") as caught:
         stabilize.read_model(path)
-    assert cli("classify", path) == (2, "", f"error: {caught.value}\n")
+    in_flags = str(caught.value).replace("pass `discipline`", "pass --discipline")
+    assert cli("classify", path) == (2, "", f"error: {in_flags}\n")
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_dots_in_text_and_comments_are_no_keys(tmp_path):
     assert stabilize.read_model(path).name == f'"{dots}'
 
 
+@pytest.mark.slow
 @unix
 @pytest.mark.parametrize(
     ("option", "name", "designs"), [("--plot", "m.pdf", 3), ("-o", "t.xlsx", 3), ("-o", "t.xlsx", 300)]

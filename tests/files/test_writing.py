@@ -121,6 +121,7 @@ rules = st.fixed_dictionaries(
 names = st.text(max_size=6) | st.sampled_from(["a.b", '[\n  "x",\n]', "\\", "1", "\x7f\r"])
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*nothing preempts this class")  # a name may have several lines
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(names, st.dictionaries(names, st.tuples(numbers, laws, rules), min_size=1, max_size=3), sizes)
 def test_any_queue_comes_back_exactly(saved, name, classes, x):

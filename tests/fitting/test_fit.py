@@ -94,6 +94,7 @@ def test_clockwork_gets_no_verdict_from_rounding_or_from_too_few_phases(few_bloc
     )
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_truth_on_bursty_logs_with_heavy_sizes(monkeypatch):
     monkeypatch.setattr("stabilize.fitting.phases.USUAL_PHASES", 1)  # under fcfs, no headroom depends on them
     found = trials("bursts, lognormal, fcfs", range(20))

@@ -95,6 +95,7 @@ def test_a_log_of_wide_jobs_gives_its_known_model_back(cli):
     assert row["headroom"] < 0.98 / row["load"]
 
 
+@pytest.mark.slow
 def test_the_interval_holds_an_order_of_widths_that_the_model_cannot():
     """On two servers, narrow jobs that come in pairs fill the pool, and in a random order they do not."""
     log = poisson_log(1.0, 3000, width=np.resize([1, 1, 2], 3000))

@@ -200,6 +200,7 @@ def test_attempts_are_within_their_stated_error(service, transform, rate):
     assert F.item() == pytest.approx(transform(rate), rel=error[0], abs=0)
 
 
+@pytest.mark.slow
 def test_a_law_with_no_formula_for_its_tail_has_a_waiting_time():
     found = stabilize.analyze(queue(LAWS["density only"][0], 0.5)).waiting_distribution([1, 10])["tail"]
     np.testing.assert_allclose(found, np.exp([-0.5, -5]) / 2, atol=1e-8)

@@ -238,6 +238,7 @@ def test_the_distribution_given_a_length_has_its_mean():
     assert tail.sum() * 0.002 == pytest.approx(mean, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_models_agree_with_the_simulator(seed):
     random = np.random.default_rng(seed)

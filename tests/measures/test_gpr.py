@@ -175,6 +175,7 @@ def test_slow_phases_of_which_one_overloads_the_server(switch):
     assert found.value("mean_in_system") == approx(fluid, rel=50 * switch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discipline", ["lcfs-resume", "lcfs-repeat"])
 def test_a_slow_phase_that_is_just_critical(discipline):
     """Here the places of a buffer become alike too slowly for sweeps to find G."""

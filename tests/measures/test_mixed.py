@@ -77,6 +77,7 @@ def test_table_6():
     assert table[["waiting_mean", "virtual_waiting_mean"]].to_numpy() == approx(4 / 3, rel=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [1, 3, np.inf])
 def test_against_a_chain_built_state_by_state(threshold):
     D, alpha, T = matrices(3, 2, 2, 0.03)

@@ -68,6 +68,7 @@ def test_a_class_that_keeps_its_size_beside_one_that_does_not():
         assert proved(lcfs(classes)) == verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [3, 30])
 def test_either_side_of_a_bursty_boundary(sizes):
     law = {"type": "empirical", "samples": np.arange(1, sizes + 1) / sizes}

@@ -56,6 +56,7 @@ def test_random_models_that_no_linear_function_decides(keys):
     assert len(rows) >= 2 and list(map(proved, queues[rows])) == list(table.verdict[rows])
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_seeded_random_models():
     for _, model in list(models(192))[::7]:
         proof, result = stabilize.certify(model), stabilize.classify(model)

@@ -117,6 +117,7 @@ def test_workers_need_no_main_guard(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_compiled_and_interpreted_kernels_agree_and_the_cache_is_used(tmp_path):
     script = (
         "import stabilize as s\n"
@@ -151,6 +152,7 @@ def test_warnings_come_home_from_workers(tmp_path, cli):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_loses_no_row(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -171,6 +173,7 @@ def test_a_cluster_that_loses_a_worker_loses_no_row(tmp_path):
     assert table.name.is_unique
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
 def test_resume_after_a_signal(tmp_path, cli, blow):
     write_lines(tmp_path / "m.jsonl", 30_000)

@@ -10,8 +10,8 @@ from ruled import SAME, empirical, random_rules, ruled
 import stabilize
 from stabilize import StabilizeError
 from stabilize.errors import holding_warnings
+from stabilize.models.one_flip import has_one_flip
 from stabilize.models.traffic import scaled
-from stabilize.screening.one_flip import has_one_flip
 
 SOME = "some", ("a",)
 

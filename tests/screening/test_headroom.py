@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 import stabilize
 from stabilize import StabilizeError, StabilizeWarning
 from stabilize.laws.atoms import Atoms
+from stabilize.models.one_flip import has_one_flip
 from stabilize.models.traffic import scaled
-from stabilize.screening.one_flip import has_one_flip
 
 
 def close(value):

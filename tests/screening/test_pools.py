@@ -68,6 +68,7 @@ def test_a_simulated_boundary_holds_the_true_one():
     assert row["stable_side"] == "below" and abs(row["x"] - EDGE) <= row["boundary_error"] < 0.1
 
 
+@pytest.mark.slow
 def test_the_least_number_of_servers(cli):
     assert stabilize.boundary(sample("runners"), "runners", 1, 20)["runners"].tolist() == [7]
     asked = "--vary", "runners=1:20", "--minimize", "runners", "--subject-to", "headroom >= 1.2"

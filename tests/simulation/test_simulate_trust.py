@@ -18,6 +18,7 @@ def quietly(model, **options):
         return simulate(model, **options)
 
 
+@pytest.mark.slow
 def test_intervals_cover_as_often_as_they_claim():
     """At 80%, both too narrow and too wide an interval would show in 100 runs."""
     model = poisson_queue((0.5, exponential(1)), discipline="fcfs")
@@ -171,7 +172,7 @@ def test_refusals(model, options, message):
         ("threshold", lambda run: run.string_probability([("a", 1)]), "lcfs-gpr only"),
         ("slotted-gpr", lambda run: run.string_probability([("a", 3)]), "the phase of 'a'"),
         ("slotted-gpr", lambda run: run.waiting_quantiles(0.5), "use the sojourn time"),
-        ("foreground-background", lambda run: run.string_probability([]), "use joint_distribution"),
+        ("foreground-background", lambda run: run.string_probability([]), "use `joint_distribution`"),
         ("scalar-chain", lambda run: run.sojourn_quantiles(0.5), "a tree chain has no"),
         ("scalar-chain", lambda run: run.estimate("mean_in_sistem"), "did you mean"),
     ],

@@ -144,6 +144,7 @@ def check_stiff_model(seed):
         assert verdicts(marked_queue(*parts(factor))) == {reference_verdict(*parts(factor))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_stiff_models_against_high_precision(seed):
     check_stiff_model(seed)
@@ -205,6 +206,7 @@ def test_symbol_that_never_leaves():
     assert "can never leave" in stuck.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "verdict"), [(0.99, "stable"), (1.01, "unstable")])
 def test_fast_keeps_up_with_auto_on_a_large_stiff_chain(load, verdict):
     service = {"type": "erlang", "stages": 100, "mean": load / 1.1}

@@ -140,7 +140,7 @@ def test_a_solver_that_claims_too_much_is_not_believed(monkeypatch):
 
 
 def test_a_fixed_point_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(pfe, "_SWEEPS", 1)
+    monkeypatch.setattr(pfe, "_LATE_SWEEPS", (1,))
     monkeypatch.setattr(pfe, "_EARLY_SWEEPS", (1,))
     monkeypatch.setattr(returns, "solve_stein", lambda c, L, M, Y: np.nan * Y)
     monkeypatch.setattr(newton, "_STEPS", 1)

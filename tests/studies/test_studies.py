@@ -155,6 +155,7 @@ def check_the_seed_fixes_the_tables(out):
         assert [np.allclose(new, old, rtol=1e-9, atol=0) for new, old in pairs] == expected
 
 
+@pytest.mark.slow
 def test_a_quick_run(out):
     """One test, so that parallel workers do not each make the run."""
     check_the_report_stands_alone(out)
