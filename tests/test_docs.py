@@ -42,6 +42,7 @@ def run_console(block, cli):
         assert doctest.OutputChecker().check_output(expected, shown, FLAGS), f"$ {command}\n{shown}"
 
 
+@pytest.mark.slow
 @each_page
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     matplotlib.use("agg")

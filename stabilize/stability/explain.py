@@ -111,7 +111,8 @@ def _reason(row: Mapping[str, Any], reason: Reason) -> str:
         Reason.BUFFER: "Decided by the buffer, which is finite"
         + ("." if stable else ", but a service time has no finite mean."),
         Reason.LEVELS: f"Decided by the drift of each level: the effective load is {side}.",
-        Reason.EFFECTIVE_LOAD: f"Decided by the reproduction number, restarts included{after}: it is {side}.",
+        Reason.EFFECTIVE_LOAD: f"Decided by the effective load, restarts included{after}: it is {side}."
+        + ("" if row["intensity"] is None else " So is the reproduction number."),
         Reason.POOL_LOAD: f"Decided by the effective load on the servers that jobs can use: it is {side}.",
         Reason.WORK_BOUND: "Decided by the work that arrives, which is more than the servers can do.",
         Reason.SATURATION: "Decided by simulation: given an endless backlog, "

@@ -9,6 +9,7 @@ import numpy as np
 
 from stabilize.errors import printable
 from stabilize.numerics.dense import Array
+from stabilize.numerics.per_model import is_shared
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -132,7 +133,8 @@ class Findings:
         messages = np.zeros(len(self), np.int64)
         messages[list(self.errors)] = np.arange(1, len(self.errors) + 1)
         columns = {
-            "name": text(names),
+            # A sweep's one name is converted once, since that holds Python's lock.
+            "name": text(names[:1], np.zeros(len(self), np.int8)) if is_shared(names) else text(names),
             "verdict": text(VERDICTS, self.verdict),
             "decided_by": text(DECIDED_BY, self.reason),
             **{name: self.figure(name) for name in FIGURES},

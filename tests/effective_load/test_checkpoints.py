@@ -69,7 +69,7 @@ def mean_time(law, periods, a, every, save, cost, cap, safe):
 @pytest.mark.parametrize(
     ("size", "periods", "a", "rules"),
     [
-        pytest.param(LOGNORMAL, 4000, 0.1, (1, 0.05, 0, 1000, 0), marks=pytest.mark.slow),
+        (LOGNORMAL, 4000, 0.1, (1, 0.05, 0, 1000, 0)),
         (LOGNORMAL, 8000, 0.125, (0.25, 0.0125, 0, 10, 8)),
         (LOGNORMAL, 4000, 0.1, (0.25, 0.0125, 0.3, 20, 2)),
         (PARETO, 400, 1.5, (1, 0.05, 0.2, 700, 0)),  # many jobs are discarded, after nearly equal times

@@ -110,9 +110,10 @@ def test_the_interval_holds_an_order_of_widths_that_the_model_cannot():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("servers", "levels"),
-    [(1, {"a": 1, "b": 2, "c": 3}), pytest.param(4, {"a": 1, "b": 2, "c": 2}, marks=pytest.mark.slow)],
+    [(1, {"a": 1, "b": 2, "c": 3}), (4, {"a": 1, "b": 2, "c": 2})],
 )
 def test_levels_that_lose_work_with_no_formula_get_a_simulated_verdict(servers, levels, few_blocks):
     log = poisson_log(0.3 * servers, kind=np.random.default_rng(1).choice(["a", "b", "c"], 2000))

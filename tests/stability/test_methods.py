@@ -149,6 +149,7 @@ def test_a_fixed_point_that_does_not_converge_is_an_error(monkeypatch):
     assert "did not converge" in result.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("classes", "phases"), [(3, 6), (2, 34)])
 def test_larger_models_at_the_boundary(classes, phases):
     # With exponential service the load decides, which sets each side exactly.
