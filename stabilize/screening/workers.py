@@ -25,8 +25,9 @@ Outcome = tuple[Any, list[str]]  # a task's result, and its warnings
 
 _TASKS_AHEAD = 3  # handed out for each worker, so that none waits for the results to be taken in order
 _UNKNOWN_WIDTH = 16  # the workers that an executor is taken to have if it does not say
-# Threads are judged over about as long as processes take to start.
-_TRIAL_SECONDS = 1.5
+# Processes take about half of this to start, import and warm up, and then save half of the time at best.
+# So they are not worth starting for a job that has yet to run for so long.
+_TRIAL_SECONDS = 6
 _BUSY_ENOUGH = 0.8  # the share of the cores that they must keep busy
 _WORTH_SENDING = 0.05  # the seconds that a task must take to repay its copying to a process
 
