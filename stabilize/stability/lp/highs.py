@@ -92,7 +92,8 @@ class _Bundles:
 
         self.form, self.per_bundle = form, per_bundle
         self.solver: Any = highspy.Highs()
-        for name, value in {"output_flag": False, **_OPTIONS, **_FINEST, **(_ALONE if alone else {})}.items():
+        options: dict[str, Any] = {"output_flag": False, **_OPTIONS, **_FINEST, **(_ALONE if alone else {})}
+        for name, value in options.items():
             self.solver.setOptionValue(name, value)
         self.cost, self.floor, self.lower, self.upper = (np.tile(part, per_bundle) for part in form[:4])
         blocks = np.arange(per_bundle)[:, None]
