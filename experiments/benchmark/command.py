@@ -64,6 +64,7 @@ def run(quick: bool) -> pd.DataFrame:
                 (f"{count:,} models, all cores", *both, alone.seconds / both.seconds, "speed over 1 worker"),
             ]
         phases = 20 if quick else 200
-        large = python(*command, write_models(source, 1, 5, phases), "--method", "all")
+        write_models(source, 1, 5, phases)
+        large = min(python(*command, source, "--method", "all") for _ in range(2))  # the first may compile
         rows.append((f"5 classes, {phases} phases, every figure", *large, float("nan"), ""))
     return pd.DataFrame(rows, columns=["job", "seconds", "peak MB", "ratio", "ratio of"])
