@@ -15,7 +15,7 @@ from stabilize import limits
 from stabilize.chains.build import without_transients
 from stabilize.models.one_flip import has_one_flip
 from stabilize.models.queue import Queue
-from stabilize.models.traffic import Classes, is_chosen, scaled
+from stabilize.models.traffic import Classes, is_chosen, phases_speed_up, scaled
 from stabilize.numerics.dense import Array
 from stabilize.pools.doubts import UNKNOWN_TAIL, why_undecided
 from stabilize.pools.judge import FOR_A_SEARCH, Judgement, judge
@@ -84,12 +84,18 @@ def edges_of(
         one, own = queue.take(slice(row, row + 1)), work.take(slice(row, row + 1))
         if own.unknown_tail.any():
             edge = Edge(np.nan, problem=UNKNOWN_TAIL.format(queue.classes[own.unknown_tail.argmax()]))
-        elif chosen.all() and not ranks_of(one).any():
+        elif _keeps_its_order(one, classes) and not ranks_of(one).any():
             edge = _of_one_level(one, own, precision)
         else:
             edge = _Search(one, own, classes, precision).edge(judged.get(row), near)
         found.factor[row], found.half_width[row], found.problem[row] = edge
     return found
+
+
+def _keeps_its_order(queue: Queue, classes: Classes) -> bool:
+    """Whether the jobs come in the same order at any factor, which only changes the clock."""
+    same_bursts = queue.arrivals.phases == 1 or phases_speed_up(queue, classes)[0]
+    return bool(is_chosen(queue, classes).all() and same_bursts)
 
 
 def _of_one_level(queue: Queue, work: Work, precision: float) -> Edge:

@@ -76,7 +76,7 @@ def test_all_disciplines_in_a_table_are_as_each_alone_with_a_warning_each():
     built = table[table["error"].isna()]
     assert set(names) - set(built["discipline"]) == {"lcfs-gpr", "fcfs-lcfs"}
     assert len(caught) == len(built) and "classes.batch.checkpoint" in str(caught[-1].message)
-    assert "classes.interactive: has no `on_preemption`" in str(caught[0].message)
+    assert "classes.interactive: has no `on_preemption`" in str(caught[1].message)
     with pytest.warns(StabilizeWarning):
         alone = [stabilize.read_model(path, discipline=name) for name in built["discipline"]]
     expected = stabilize.classify_many(alone, "fast")

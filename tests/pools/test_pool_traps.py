@@ -203,3 +203,14 @@ def test_sizes_whose_chance_underflows_are_still_weighed():
     rare_saves = job(0.1, mean_of(1, "lognormal", cv=0.1), 2, SAME, checkpoint={"every": 1e6, "cost": 0})
     assert stabilize.classify(pool(2, urgent, rare_saves)).verdict != "stable"
     assert stabilize.classify(pool(2, urgent, job(0.1, sizes | {"max": 100}, 2, SAME))).verdict == "stable"
+
+
+def test_phases_keep_their_pace_when_the_only_other_class_is_absent():
+    def bursts(factor):
+        narrow, wide = job([0.04 * factor, 0], mean_of(1)), job([0, 0.01 * factor], mean_of(1), slots=4)
+        return pool(4, narrow, wide, job(0, mean_of(1)), arrivals={"D0": [[0, 0.05], [0.05, 0]]})
+
+    factor = stabilize.headroom(bursts(1), classes=["a", "b"])
+    assert factor > 1.1 * stabilize.headroom(bursts(1))
+    verdicts = [stabilize.classify(bursts(share * factor)).verdict for share in (0.95, 1.05)]
+    assert verdicts == ["stable", "unstable"]
