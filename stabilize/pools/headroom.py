@@ -146,7 +146,8 @@ class _Search:
             return Edge(np.inf) if self.low > -np.inf else Edge(np.nan, problem=self.doubt or None)
 
         aim = np.log(near) if near else self.high + np.log(_FIRST_GUESS) if np.isfinite(self.high) else 0.0
-        may_narrow, self.efforts = True, 0.0
+        self.efforts = 0.0  # closing in has a budget of its own
+        may_narrow = True
         for _ in range(_POINTS):
             found = self._within_bracket()
             if found.half_width <= self.precision * found.factor or self.efforts > _POINT_EFFORTS:
@@ -177,15 +178,23 @@ class _Search:
             if self.low > -np.inf or self.efforts > _POINT_EFFORTS:
                 break
             self._try(x)
-        if self.low == -np.inf and all(each.is_unstable for each in self.points.values()):
-            return Edge(0.0) if self.efforts <= _POINT_EFFORTS else _only_between(0, np.exp(self.high), "")
-        for x in self.low + _STEPS if self.low > -np.inf else ():
+        if self.low == -np.inf:
+            return self._without_a_stable_factor()
+        for x in self.low + _STEPS:
             if x > self.high - self.offset:
                 return None
             if self.efforts > _POINT_EFFORTS:
                 break
             self._try(x)
         return _only_between(np.exp(self.low), np.exp(self.high), self.doubt)
+
+    def _without_a_stable_factor(self) -> Edge:
+        """The headroom is 0 only if the walk went all the way down, and every point was surely unstable."""
+        if not all(each.is_unstable for each in self.points.values()):
+            return _only_between(0, np.exp(self.high), self.doubt)
+        if self.efforts > _POINT_EFFORTS:
+            return _only_between(0, np.exp(self.high), "")
+        return Edge(0.0)
 
     def _try(self, x: float) -> Judgement:
         judgement = self._judge(x)

@@ -94,9 +94,8 @@ def _set_aside_phase_rules(model: Table, classes: list[Table], discipline: Disci
     """Where lcfs-repeat overrides a model for lcfs-gpr, every class repeats, so that the two compare."""
     ruled = [table for table in classes if "on_preemption" in table]
     own = _written_discipline(model)
-    if (own is not None and own.follows_phases) or not all(
-        names_a_rule(table["on_preemption"]) for table in ruled
-    ):
+    is_for_gpr = own is not None and own.follows_phases
+    if is_for_gpr or not all(names_a_rule(table["on_preemption"]) for table in ruled):
         for table in ruled:
             table.entries.pop("on_preemption").note(
                 f"is a rule of lcfs-gpr, so it has no effect under {discipline}"
