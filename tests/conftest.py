@@ -5,6 +5,7 @@ from helpers import Outcome
 from hypothesis import HealthCheck, settings
 
 from stabilize.cli import main
+from stabilize.numerics import jit
 
 # Tests run side by side, so BLAS threads would only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,8 +22,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capsys, monkeypatch):
     """Run the command in this process."""
+    # On a cold cache, the notice of compiling would land in the output of whichever test came first.
+    monkeypatch.setattr(jit, "_announced", True)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -36,7 +36,7 @@ def run_console(block, cli):
         if target:
             with open(target, "w", encoding="utf-8") as file:
                 file.write(out)
-        shown = ("" if target else out) + re.sub(r"stabilize: compiling.*\n", "", err)
+        shown = ("" if target else out) + err
         assert status == int(due or 0), f"$ {command}\n{shown}"
         assert expected.strip(". \n") or not expected, f"$ {command} expects nothing"
         assert doctest.OutputChecker().check_output(expected, shown, FLAGS), f"$ {command}\n{shown}"
